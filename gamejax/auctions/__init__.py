@@ -6,6 +6,7 @@ _NAMES = {
     "quality": ["Criteria", "criteria"],
     "smoothed": ["SmoothedAuction"],
     "first_price": ["BidFunction", "EquilibriumBids", "FirstPriceAuction"],
+    "mechanism.cutoffs.solver": ["Cutoffs"],
     "mechanism.game": ["Auction"],
     "mechanism.rules": ["highest_bid", "highest_rival_bid"],
     "procurement": ["Firm", "PolynomialPrices", "Procurement", "ScorePrices"],

@@ -12,7 +12,7 @@ def all_pay(priors: Any, *, reserve: Any = None, degree: int = 20) -> Auction:
     """The highest bid wins, and everyone pays its own bid.
 
     With n values uniform on [0, 1] the equilibrium bid is (n - 1) v**n / n. With
-    unequal priors the solver may fail, and then says so.
+    unequal priors, solve with `solver=gx.auctions.Cutoffs()`.
 
     Args:
         priors: One distribution of private values for each bidder.

@@ -45,6 +45,15 @@ def eliminate(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Floa
     return _solve(matrix, right.reshape(len(right), -1)).reshape(right.shape)
 
 
+@sequential_vmap
+def solve_with_sign(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> tuple[Array, Array]:
+    """`eliminate` for one large system, with the sign of its determinant."""
+    factors, pivots, _ = lax.linalg.lu(jnp.concatenate([matrix, right[:, None]], axis=1))
+    flips = (pivots != jnp.arange(len(pivots))).sum() + (jnp.diagonal(factors) < 0).sum()
+    solution = lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True, lower=False)
+    return solution[:, 0], 1 - 2 * (flips % 2)
+
+
 def gram_schmidt_solve(matrix: Float[Array, "n n *batch"], right: Float[Array, "n k *batch"]) -> Array:
     """Solve small systems whose batch axes come last, and whose rows are scaled alike.
 

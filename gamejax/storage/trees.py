@@ -15,6 +15,7 @@ _HOMES = {
     "core.solution": ["Solution"],
     "core.equilibria": ["Equilibria"],
     "auctions.first_price.strategy": ["BidFunction"],
+    "auctions.mechanism.cutoffs.strategy": ["PiecewiseBids"],
     "auctions.mechanism.strategies": ["ThresholdBids", "TypeAxis"],
     "auctions.procurement.strategies": ["PolynomialPrices", "ScorePrices"],
     "bayesian.families": ["Bernstein", "Chebyshev", "PiecewiseLinear", "Polynomial", "Spline"],

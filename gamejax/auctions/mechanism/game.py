@@ -14,6 +14,8 @@ from gamejax.auctions.checks import alike, as_strategies
 from gamejax.auctions.interim import Interim
 from gamejax.auctions.mechanism import deviations
 from gamejax.auctions.mechanism.collocation import Collocation
+from gamejax.auctions.mechanism.cutoffs.play import RankedPlay
+from gamejax.auctions.mechanism.cutoffs.traits import Traits, traits_of
 from gamejax.auctions.mechanism.law import TypeLaw
 from gamejax.auctions.mechanism.rules import Rules, as_rules
 from gamejax.auctions.mechanism.solver import Restarting
@@ -68,6 +70,7 @@ class Auction(Game):
     truthful: tuple[int, ...] = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     rays: int = eqx.field(static=True)
+    traits: Traits = eqx.field(static=True)
 
     def __init__(
         self,
@@ -101,6 +104,7 @@ class Auction(Game):
         self.rays = as_count((32 if self.space.independent else 256) if rays is None else rays, "rays", 8)
         self.tolerance = (1e-5 if dtype == np.float64 else 3e-4) if tolerance is None else tolerance
         require(lambda x: x > 0, self.tolerance, "tolerance", "positive")
+        self.traits = traits_of(self.rules, count)
 
     def __check_init__(self) -> None:
         if is_traced(self):
@@ -129,8 +133,13 @@ class Auction(Game):
         """The first bidder of each group."""
         return tuple(map(self.groups.index, range(max(self.groups) + 1)))
 
+    @property
+    def plain(self) -> bool:
+        """Whether a bidder's result depends on its rivals only through the order of the bids."""
+        return self.traits.separable and self.rules.values is None and self.space.independent
+
     def conditions(self) -> Collocation:
-        return Collocation(self, self._law())
+        return Collocation(self, self.law())
 
     def default_solver(self) -> Solver:
         return Restarting()
@@ -145,17 +154,19 @@ class Auction(Game):
         return 16 if self.n_bidders == 2 else 1
 
     def expected_payoffs(self, profile: Any) -> Float[Array, " players"]:
-        law, (bidders, standing_for) = self._law(), deviations.examined(self, profile)
+        law, (bidders, standing_for) = self.law(), deviations.examined(self, profile)
         return deviations.ex_ante(self, law, deviations.as_stack(self, law, profile), bidders).payoff[
             standing_for
         ]
 
     def interim(self, profile: Any) -> Interim:
         """Best responses and gains by type."""
-        return deviations.best_responses(self, self._law(), profile)
+        return deviations.best_responses(self, self.law(), profile)
 
     def search_deviations(self, profile: Any) -> Regret:
-        found = self.interim(profile)
+        return self._judge(self.interim(profile))
+
+    def _judge(self, found: Interim) -> Regret:
         check = found.regret(self.tolerance, Status.NOT_EQUILIBRIUM.value)
         # Where every payoff is about zero, rounding must not count as a gain.
         rounding = 50 * epsilon(found.actions.dtype) * jnp.abs(found.actions).max()
@@ -163,18 +174,25 @@ class Auction(Game):
 
     def outcomes(self, profile: Any) -> Outcomes:
         """Efficiency compares the surplus with that of bidding types, with no reserve."""
-        law, (bidders, standing_for) = self._law(), deviations.examined(self, profile)
-        stacks = deviations.as_stack(self, law, profile), Collocation(self, law).truthful_profile()
+        law, (bidders, standing_for) = self.law(), deviations.examined(self, profile)
+        played = deviations.as_stack(self, law, profile)
+        stacks = (
+            played,
+            played.truthful()
+            if isinstance(played, RankedPlay)
+            else Collocation(self, law).truthful_profile(),
+        )
         results = functools.partial(deviations.ex_ante, self, law, bidders=bidders)
         # Where the two have one form, a loop compiles their integral once.
-        same_form = isinstance(stacks[0], CubicBids)
+        same_form = isinstance(played, (CubicBids, RankedPlay))
         both = jax.lax.map(results, stacked(stacks)) if same_form else stacked(list(map(results, stacks)))
         _, allocation, worth, payment = (x[:, standing_for] for x in both)
         return Outcomes(
             payment[0].sum(), (worth - payment)[0], allocation[0], worth[0].sum() / worth[1].sum()
         )
 
-    def _law(self) -> TypeLaw:
+    def law(self) -> TypeLaw:
+        """The distribution of types, ready for integration."""
         return TypeLaw(self.space, self.rules.params, alike=len(self.leaders) == 1)
 
 

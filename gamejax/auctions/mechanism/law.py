@@ -59,7 +59,11 @@ class TypeLaw(eqx.Module):
 
     def shares(self, positions: Vector) -> Vector:
         """Each prior's probability below its own position."""
-        return self._each(lambda prior, x: prior.cdf(x), self.axis.types(positions))
+        return self.levels(self.axis.types(positions))
+
+    def levels(self, types: Vector) -> Vector:
+        """Each prior's probability below its own type."""
+        return self._each(lambda prior, x: prior.cdf(x), types)
 
     def density(self, positions: Vector, free: Mask, under: Mask | None = None) -> Float[Array, ""]:
         """The density of the `free` bidders' positions, times the chance that those `under` are lower."""

@@ -125,6 +125,11 @@ class TabulatedBids(eqx.Module):
         """The share of positions that make the lowest bid."""
         return (self.table <= self.lower).mean(axis=1, dtype=self.table.dtype)
 
+    @property
+    def top(self) -> Array:
+        """The highest bid that is made."""
+        return self.table.max()
+
     def at(self, positions: Vector) -> tuple[Vector, Bool[Array, " bidders"]]:
         """Each bidder's bid, and whether that bid counts."""
         bids = look_up(self.table, positions)

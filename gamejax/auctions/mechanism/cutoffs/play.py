@@ -1,0 +1,111 @@
+"""Expected results against piecewise linear bid functions, from the rules as written."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gamejax.auctions.mechanism.cutoffs import strata
+from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids, interpolate
+from gamejax.auctions.mechanism.expectation import Results
+from gamejax.auctions.mechanism.law import TypeLaw
+from gamejax.auctions.mechanism.line import pick
+from gamejax.auctions.mechanism.rules import Rules
+from gamejax.auctions.mechanism.strategies import stacked
+
+if TYPE_CHECKING:
+    from gamejax.auctions.mechanism.game import Auction
+
+Vector = Float[Array, " bidders"]
+
+_LARGEST_LAYOUT = 20_000
+
+
+def _layout_for(game: "Auction") -> tuple[int, int]:
+    """The numbers of strata and of points. They differ from the solver's, so its errors show."""
+    return (2, 3) if game.plain else (3, {2: 96, 3: 196}.get(game.n_bidders, 2 * game.rays))
+
+
+class RankedPlay(eqx.Module):
+    """All bidders' `PiecewiseBids`. Rivals are stratified into the lowest bid, lower bids and higher."""
+
+    stack: PiecewiseBids
+    levels: Float[Array, "bidders knots"]
+    least: Float[Array, ""]
+    law: TypeLaw
+    table: strata.TypeTable
+    layout: tuple[tuple[int, ...], int, int] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, game: "Auction", law: TypeLaw, profile: Any, kinds: tuple[int, ...]) -> "RankedPlay | None":
+        """The profile in this form, or `None` if it has another or its bidders are too many and unlike."""
+        n_strata, n_points = _layout_for(game)
+        if not all(isinstance(s, PiecewiseBids) and s.bids.shape == profile[0].bids.shape for s in profile):
+            return None
+        if strata.count_combinations(kinds, n_strata) * n_points > _LARGEST_LAYOUT:
+            return None
+        dtype = law.size().dtype
+        stack = jax.tree.map(lambda x: x.astype(dtype), stacked(profile))
+        levels = jax.vmap(law.levels, 1, 1)(stack.types)
+        table = strata.TypeTable(law.space, dtype)
+        return cls(stack, levels, game.rules.least, law, table, (kinds, n_strata, n_points))
+
+    def truthful(self) -> "RankedPlay":
+        """All bidders bidding their types, with no reserve."""
+        reach, (count, knots) = self.table.reach, self.levels.shape
+        scores = jnp.linspace(-reach, reach, knots, dtype=self.levels.dtype)
+        types = self.table.types(jnp.tile(scores[:, None], (1, count))).T
+        stack, levels = PiecewiseBids(types, types, types[:, 0]), jax.vmap(self.law.levels, 1, 1)(types)
+        return RankedPlay(stack, levels, types.min(), self.law, self.table, self.layout)
+
+    @property
+    def size(self) -> int:
+        """How often one expectation applies the rules."""
+        return strata.layout(*self.layout).size
+
+    @property
+    def threshold(self) -> Vector:
+        """The position of each bidder's first knot."""
+        return jnp.clip(self.law.axis.positions(self.stack.types[:, 0]), 0, 1)
+
+    @property
+    def top(self) -> Float[Array, ""]:
+        """The highest bid that is made."""
+        return self.stack.bids.max()
+
+    def at(self, positions: Vector) -> tuple[Vector, Bool[Array, " bidders"]]:
+        """Each bidder's bid, and whether that bid counts."""
+        bids = jax.vmap(lambda strategy, x: strategy(x))(self.stack, self.law.axis.types(positions))
+        return bids, self._counts(bids)
+
+    def results(self, rules: Rules, bidder: Array, position: Array, bid: Array, counts: Array) -> Results:
+        """The results of one bid by the type at `position`."""
+        stack, (kinds, n_strata, _) = self.stack, self.layout
+        # A rival that makes this very bid counts as below it, except at the lowest bid: the rules decide.
+        cutoffs = jax.vmap(interpolate, (None, 0, 0))(bid, stack.bids, stack.types)
+        below = jnp.where(bid >= stack.bids[:, -1], 1, self.law.levels(cutoffs))
+        below = jnp.where(bid < stack.below, 0, below)
+        lowest = jnp.minimum(self.levels[:, 0], below)
+        ends = jnp.stack([0 * below, *([lowest] if n_strata == 3 else []), below, 0 * below + 1])
+        gap = 4 * jnp.finfo(bid.dtype).eps * jnp.abs(bid) + jnp.finfo(bid.dtype).tiny ** 0.5
+
+        def rival_bids(levels: Array, _: Array) -> tuple[Array, Array]:
+            bids = jax.vmap(interpolate, (-1, 0, 0), -1)(levels, self.levels, stack.bids)
+            bids = jnp.where(levels <= self.levels[:, 0], stack.below, bids)
+            under = jnp.minimum(bids, jnp.where(bid > rules.lower, bid - gap, bid))
+            higher = (np.arange(n_strata) == n_strata - 1)[:, None, None]
+            return jnp.where(higher, jnp.maximum(bids, bid + gap), under), self._counts(bids)
+
+        types = self.law.axis.types(jnp.full(len(kinds), position))
+        own = self.table.scores(pick(self.law.levels(types), bidder)), pick(types, bidder)
+        plan, kind = strata.layout(*self.layout), jnp.asarray(kinds)[bidder]
+        cuts = ends[:-1], jnp.diff(ends, axis=0)
+        found = strata.sample(rules, self.table, plan, kind, own, (bid[None], counts[None]), cuts, rival_bids)
+        won, paid = found.allocation[0], found.payment[0]
+        return Results(*((found.weights * x).sum() for x in (1, won, found.worth * won, paid)))
+
+    def _counts(self, bids: Array) -> Array:
+        return bids >= self.least

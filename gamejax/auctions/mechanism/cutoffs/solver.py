@@ -1,0 +1,157 @@
+"""The solver for auctions in which bidders compete by rank."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from gamejax.auctions.mechanism.cutoffs import mesh, strata
+from gamejax.auctions.mechanism.cutoffs.barrier import shrink_barrier
+from gamejax.auctions.mechanism.cutoffs.conditions import (
+    CutoffConditions,
+    Frame,
+    Point,
+    final_barrier,
+    n_points,
+)
+from gamejax.core.game import Candidate, Regret, Solver
+from gamejax.core.inputs import as_count
+from gamejax.numerics.control import select
+from gamejax.numerics.root import Root
+
+_ROUNDS = 6
+_MOST_UNKNOWNS = 4200
+_MOST_EVALUATIONS = 2e7
+
+
+class _Round(NamedTuple):
+    """The mesh and start of the next round, and the best result so far."""
+
+    frame: Frame
+    start: Point
+    barrier: Array
+    number: Array
+    steps: Array
+    best: tuple[Frame, Root, Regret, Array]
+    done: Array
+    limits: Array
+
+
+class Cutoffs(Solver):
+    """Solve an `Auction` that ranks the bids, for the types at which each bidder's bid passes a mesh.
+
+    Bid functions need only increase: they may have atoms, jumps, kinks and different top bids.
+
+    Attributes:
+        cells: The number of cells of the mesh. The error of a smooth bid function falls like its
+            inverse square.
+        max_steps: The limit on Newton steps for each of up to six meshes.
+    """
+
+    cells: int = eqx.field(static=True, default=256)
+    max_steps: int = eqx.field(static=True, default=100)
+
+    def __check_init__(self) -> None:
+        as_count(self.cells, "cells", 16)
+        as_count(self.max_steps, "max_steps", 0)
+
+    def check(self, game: Any) -> None:
+        if not hasattr(game, "traits"):
+            raise TypeError(f"solver: Cutoffs solves a gx.auctions.Auction, not a {type(game).__name__}.")
+        if not game.traits.competitive or game.truthful:
+            raise ValueError(
+                "solver: Cutoffs needs rules in which the order of the bids decides the allocation and a bid "
+                "can raise its maker's payment, and no truthful= bidders. Leave solver= out for this auction."
+            )
+        unknowns = len(game.leaders) * self.cells
+        evaluations = unknowns * strata.count_combinations(game.groups, 3) * n_points(game)
+        if unknowns > _MOST_UNKNOWNS or evaluations > _MOST_EVALUATIONS:
+            raise ValueError(
+                f"priors: {len(game.leaders)} kinds of bidder on {self.cells} cells take {unknowns} unknowns "
+                f"and {evaluations:.0e} evaluations of the rules a step; the limits are {_MOST_UNKNOWNS} and "
+                f"{_MOST_EVALUATIONS:.0e}. Join like bidders with symmetric=, or pass "
+                "gx.auctions.Cutoffs(cells=...) with fewer cells. gx.models.first_price takes 64 kinds."
+            )
+
+    def conditions(self, game: Any, frame: Any) -> CutoffConditions:
+        law = game.law()
+        return CutoffConditions(game, law, strata.TypeTable(law.space, frame.edges.dtype), frame)
+
+    def search(self, game: Any, start: Any | None, key: Array | None) -> Candidate:
+        dtype, cells = game.rules.lower.dtype, int(self.cells)
+        edges, shape = jnp.asarray(mesh.first_edges(cells), dtype), (len(game.leaders), cells + 1)
+        conditions = self.conditions(game, Frame(edges, jnp.zeros(shape, dtype)))
+        least, counts = final_barrier(dtype), np.bincount(game.groups).astype(dtype)
+
+        spread = conditions.spread
+
+        def refine(state: _Round) -> _Round:
+            barrier = state.barrier
+            frame, root = shrink_barrier(
+                dataclasses.replace(conditions, frame=state.frame), state.start, barrier, self.max_steps
+            )
+            interim = game.interim(dataclasses.replace(conditions, frame=frame).profile(root.point))
+            check = game._judge(interim)
+            found = Point.of(root.point, shape)
+            knots, levels = mesh.curves(frame.edges, found.masses)
+            # The chance of outbidding all rivals bends more than any one of their levels.
+            chance = (levels ** counts[:, None]).prod(axis=0) ** (1 - 1 / counts.sum())
+            curves = jnp.vstack([levels, chance])
+            flaw = jnp.where(
+                root.converged, jnp.nan_to_num((check.gain / check.tolerance).max(), nan=jnp.inf), jnp.inf
+            )
+            best = select(flaw <= state.best[3], (frame, root, check, flaw), state.best)
+
+            offset = jnp.abs(game.rules.least) / (conditions.law.size() * jnp.exp(found.log_range))
+            scores = jnp.clip(conditions.table.scores(levels[np.array(game.groups)].T), -4, 4)
+            positions = conditions.law.axis.positions(conditions.table.types(scores)).T
+            extent = conditions.law.size() * jnp.exp(found.log_range)
+            leaders = np.array(game.leaders)
+            places = ((interim.actions[leaders] - game.rules.least) / extent).ravel().clip(0, 1)
+            # Cells narrow around the best responses of types that still gain much.
+            excess = (interim.gains / check.tolerance[:, None])[leaders].ravel() / 0.3
+            widths = jnp.interp(places, knots[1:-1], jnp.diff(frame.edges))
+            limits = jnp.where(
+                (excess > 1) & root.converged & (state.number >= 1),
+                widths * jnp.maximum(excess**-0.5, 0.25),
+                jnp.inf,
+            )
+            limits = jnp.minimum(limits, state.limits)
+            edges = mesh.adapted_edges(knots, curves, positions, (places, limits), cells, offset)
+            masses = (
+                mesh.masses_on(edges, knots, levels)
+                + 0.02 * jnp.append(1 / cells, jnp.diff(edges))
+                + 0.1 / cells
+            )
+            masses /= masses.sum(axis=1, keepdims=True)
+            done = (best[3] < jnp.where(state.number > 1, 1, 0.2)) & (state.number > 0) | ~jnp.isfinite(
+                root.error
+            ) & (state.number == 0)
+            following = Frame(edges, least * masses), found._replace(masses=masses), 0.01 * spread
+            retry = ~root.converged & (state.number > 0) & (barrier < 1)
+            following = select(retry, (state.frame, state.start, jnp.minimum(30 * barrier, 1)), following)
+            return _Round(*following, state.number + 1, state.steps + root.steps, best, done, limits)
+
+        point = Point.of(conditions.start(start), shape)
+        frame, infinity = Frame(edges, least * point.masses), jnp.asarray(jnp.inf, dtype)
+        zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        examined = jax.eval_shape(lambda: game.interim(conditions.profile(point.flat())))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(game._judge, examined))
+        first = _Round(
+            frame,
+            point,
+            jnp.ones((), dtype),
+            zero,
+            zero,
+            (frame, Root(point.flat(), infinity, zero, no, no), blank, infinity),
+            no,
+            jnp.full(len(game.leaders) * examined.gains.shape[1], jnp.inf, dtype),
+        )
+        last = lax.while_loop(lambda state: ~state.done & (state.number < _ROUNDS), refine, first)
+        frame, root, check, _ = last.best
+        return Candidate.from_root(dataclasses.replace(root, steps=last.steps), frame=frame, regret=check)

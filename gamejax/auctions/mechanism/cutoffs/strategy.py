@@ -1,0 +1,52 @@
+"""A bid function through many knots."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from gamejax.core.inputs import as_float_array
+from gamejax.core.table import show
+
+
+class PiecewiseBids(eqx.Module):
+    """A bid function that never falls, and is linear between its knots.
+
+    Attributes:
+        types: The knots' types. A type that is repeated marks a jump.
+        bids: The knots' bids. The last holds for all higher types.
+        below: The bid of all types under the first knot. With a reserve, the lowest bid means staying out.
+    """
+
+    types: Float[Array, " knots"]
+    bids: Float[Array, " knots"]
+    below: Float[Array, ""]
+
+    def __call__(self, types: Any) -> Array:
+        """The bids of these types."""
+        return _bids(self, as_float_array(types, "types", self.bids.dtype))
+
+    def summary(self) -> str:
+        """The strategy in a few words."""
+        return f"bids from {show(self.below)} to {show(self.bids[-1])}"
+
+
+def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " knots"]) -> Array:
+    """`jnp.interp`, but with derivatives that stay bounded where knots differ by rounding alone."""
+    right = jnp.clip(jnp.searchsorted(knots, x, side="right"), 1, len(knots) - 1)
+    left, width = knots[right - 1], knots[right] - knots[right - 1]
+    precision = jnp.finfo(knots.dtype)
+    apart = width > 4 * precision.eps * jnp.abs(left) + precision.tiny**0.4
+    share = jnp.where(apart, (x - left) / jnp.where(apart, width, 1), x > left)
+    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+    return values[right - 1] + share * (values[right] - values[right - 1])
+
+
+@jax.jit
+def _bids(strategy: PiecewiseBids, types: Array) -> Array:
+    bids = jnp.where(
+        types < strategy.types[0], strategy.below, interpolate(types, strategy.types, strategy.bids)
+    )
+    return jnp.where(jnp.isnan(types), jnp.nan, bids)
