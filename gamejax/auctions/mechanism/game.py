@@ -70,7 +70,6 @@ class Auction(Game):
     truthful: tuple[int, ...] = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     rays: int = eqx.field(static=True)
-    traits: Traits = eqx.field(static=True)
 
     def __init__(
         self,
@@ -104,7 +103,6 @@ class Auction(Game):
         self.rays = as_count((32 if self.space.independent else 256) if rays is None else rays, "rays", 8)
         self.tolerance = (1e-5 if dtype == np.float64 else 3e-4) if tolerance is None else tolerance
         require(lambda x: x > 0, self.tolerance, "tolerance", "positive")
-        self.traits = traits_of(self.rules, count)
 
     def __check_init__(self) -> None:
         if is_traced(self):
@@ -132,6 +130,11 @@ class Auction(Game):
     def leaders(self) -> tuple[int, ...]:
         """The first bidder of each group."""
         return tuple(map(self.groups.index, range(max(self.groups) + 1)))
+
+    @property
+    def traits(self) -> Traits:
+        """What trying the rules shows. It takes a compilation, so only `Cutoffs` and its bids ask."""
+        return traits_of(self.rules, self.n_bidders)
 
     @property
     def plain(self) -> bool:

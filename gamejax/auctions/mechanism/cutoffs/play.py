@@ -42,9 +42,9 @@ class RankedPlay(eqx.Module):
     @classmethod
     def of(cls, game: "Auction", law: TypeLaw, profile: Any, kinds: tuple[int, ...]) -> "RankedPlay | None":
         """The profile in this form, or `None` if it has another or its bidders are too many and unlike."""
-        n_strata, n_points = _layout_for(game)
         if not all(isinstance(s, PiecewiseBids) and s.bids.shape == profile[0].bids.shape for s in profile):
             return None
+        n_strata, n_points = _layout_for(game)
         if strata.count_combinations(kinds, n_strata) * n_points > _LARGEST_LAYOUT:
             return None
         dtype = law.size().dtype

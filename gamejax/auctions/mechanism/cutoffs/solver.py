@@ -61,7 +61,7 @@ class Cutoffs(Solver):
         as_count(self.max_steps, "max_steps", 0)
 
     def check(self, game: Any) -> None:
-        if not hasattr(game, "traits"):
+        if not hasattr(type(game), "traits"):
             raise TypeError(f"solver: Cutoffs solves a gx.auctions.Auction, not a {type(game).__name__}.")
         if not game.traits.competitive or game.truthful:
             raise ValueError(
