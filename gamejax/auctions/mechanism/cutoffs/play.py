@@ -13,13 +13,11 @@ from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids, interpola
 from gamejax.auctions.mechanism.expectation import Results
 from gamejax.auctions.mechanism.law import TypeLaw
 from gamejax.auctions.mechanism.line import pick
-from gamejax.auctions.mechanism.rules import Rules
+from gamejax.auctions.mechanism.rules import Rules, Vector
 from gamejax.auctions.mechanism.strategies import stacked
 
 if TYPE_CHECKING:
     from gamejax.auctions.mechanism.game import Auction
-
-Vector = Float[Array, " bidders"]
 
 _LARGEST_LAYOUT = 20_000
 

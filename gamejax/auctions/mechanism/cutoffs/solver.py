@@ -86,49 +86,25 @@ class Cutoffs(Solver):
         dtype, cells = game.rules.lower.dtype, int(self.cells)
         edges, shape = jnp.asarray(mesh.first_edges(cells), dtype), (len(game.leaders), cells + 1)
         conditions = self.conditions(game, Frame(edges, jnp.zeros(shape, dtype)))
-        least, counts = final_barrier(dtype), np.bincount(game.groups).astype(dtype)
-
-        spread = conditions.spread
+        least, spread = final_barrier(dtype), conditions.spread
 
         def refine(state: _Round) -> _Round:
             barrier = state.barrier
             frame, root = shrink_barrier(
                 dataclasses.replace(conditions, frame=state.frame), state.start, barrier, self.max_steps
             )
-            interim = game.interim(dataclasses.replace(conditions, frame=frame).profile(root.point))
+            solved = dataclasses.replace(conditions, frame=frame)
+            interim = game.interim(solved.profile(root.point))
             check = game._judge(interim)
             found = Point.of(root.point, shape)
-            knots, levels = mesh.curves(frame.edges, found.masses)
-            # The chance of outbidding all rivals bends more than any one of their levels.
-            chance = (levels ** counts[:, None]).prod(axis=0) ** (1 - 1 / counts.sum())
-            curves = jnp.vstack([levels, chance])
             flaw = jnp.where(
                 root.converged, jnp.nan_to_num((check.gain / check.tolerance).max(), nan=jnp.inf), jnp.inf
             )
             best = select(flaw <= state.best[3], (frame, root, check, flaw), state.best)
 
-            offset = jnp.abs(game.rules.least) / (conditions.law.size() * jnp.exp(found.log_range))
-            scores = jnp.clip(conditions.table.scores(levels[np.array(game.groups)].T), -4, 4)
-            positions = conditions.law.axis.positions(conditions.table.types(scores)).T
-            extent = conditions.law.size() * jnp.exp(found.log_range)
-            leaders = np.array(game.leaders)
-            places = ((interim.actions[leaders] - game.rules.least) / extent).ravel().clip(0, 1)
-            # Cells narrow around the best responses of types that still gain much.
-            excess = (interim.gains / check.tolerance[:, None])[leaders].ravel() / 0.3
-            widths = jnp.interp(places, knots[1:-1], jnp.diff(frame.edges))
-            limits = jnp.where(
-                (excess > 1) & root.converged & (state.number >= 1),
-                widths * jnp.maximum(excess**-0.5, 0.25),
-                jnp.inf,
-            )
-            limits = jnp.minimum(limits, state.limits)
-            edges = mesh.adapted_edges(knots, curves, positions, (places, limits), cells, offset)
-            masses = (
-                mesh.masses_on(edges, knots, levels)
-                + 0.02 * jnp.append(1 / cells, jnp.diff(edges))
-                + 0.1 / cells
-            )
-            masses /= masses.sum(axis=1, keepdims=True)
+            excess = interim.gains / check.tolerance[:, None]
+            excess = jnp.where(root.converged & (state.number >= 1), excess, 0)
+            edges, masses, limits = _remesh(solved, found, interim.actions, excess, state.limits)
             done = (best[3] < jnp.where(state.number > 1, 1, 0.2)) & (state.number > 0) | ~jnp.isfinite(
                 root.error
             ) & (state.number == 0)
@@ -155,3 +131,35 @@ class Cutoffs(Solver):
         last = lax.while_loop(lambda state: ~state.done & (state.number < _ROUNDS), refine, first)
         frame, root, check, _ = last.best
         return Candidate.from_root(dataclasses.replace(root, steps=last.steps), frame=frame, regret=check)
+
+
+def _remesh(
+    solved: CutoffConditions, found: Point, responses: Array, excess: Array, limits: Array
+) -> tuple[mesh.Edges, mesh.Masses, Array]:
+    """The next mesh, the masses to start from, and the limit on the cell's width at each best response.
+
+    `responses` and `excess` hold each examined type's best response, and its gain over the tolerance.
+    """
+    game, law, table, edges = solved.game, solved.law, solved.table, solved.frame.edges
+    groups, leaders, cells = np.array(game.groups), np.array(game.leaders), len(edges) - 1
+    knots, levels = mesh.curves(edges, found.masses)
+    # The chance of outbidding all rivals bends more than any one of their levels.
+    counts = np.bincount(groups).astype(edges.dtype)
+    chance = (levels ** counts[:, None]).prod(axis=0) ** (1 - 1 / counts.sum())
+    positions = law.axis.positions(table.types(jnp.clip(table.scores(levels[groups].T), -4, 4))).T
+
+    # Cells narrow around the best responses of types that still gain much.
+    extent = law.size() * jnp.exp(found.log_range)
+    places = ((responses[leaders] - game.rules.least) / extent).ravel().clip(0, 1)
+    excess = excess[leaders].ravel() / 0.3
+    narrowed = jnp.interp(places, knots[1:-1], jnp.diff(edges)) * jnp.maximum(excess**-0.5, 0.25)
+    limits = jnp.minimum(jnp.where(excess > 1, narrowed, jnp.inf), limits)
+
+    offset = jnp.abs(game.rules.least) / extent
+    edges = mesh.adapted_edges(
+        knots, jnp.vstack([levels, chance]), positions, (places, limits), cells, offset
+    )
+    masses = (
+        mesh.masses_on(edges, knots, levels) + 0.02 * jnp.append(1 / cells, jnp.diff(edges)) + 0.1 / cells
+    )
+    return edges, masses / masses.sum(axis=1, keepdims=True), limits
