@@ -14,7 +14,7 @@ def priors(top=2.0):
 
 def test_unlike_all_pay_bidders_match_the_closed_form(tmp_path):
     game = gx.models.all_pay(priors())
-    solution = gx.solve(game, solver=Cutoffs())
+    solution = gx.solve(game)
     v = np.linspace(0.02, 0.98, 49)
     assert solution.converged
     np.testing.assert_allclose(solution.profile[0](v), 2 / 3 * v**3, atol=1e-4)
@@ -26,7 +26,7 @@ def test_unlike_all_pay_bidders_match_the_closed_form(tmp_path):
 
 def weak_bid(top):
     game = Auction(highest_bid, lambda bids, _: bids * highest_bid(bids, None), priors(top))
-    return gx.solve(game, solver=Cutoffs()).profile[0](0.8)
+    return gx.solve(game).profile[0](0.8)
 
 
 def test_a_first_price_bid_and_its_derivative_match_the_closed_form():

@@ -1,6 +1,7 @@
 """Any auction, given by its allocation and payment rules."""
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -14,19 +15,18 @@ from gamejax.auctions.checks import alike, as_strategies
 from gamejax.auctions.interim import Interim
 from gamejax.auctions.mechanism import deviations
 from gamejax.auctions.mechanism.collocation import Collocation
-from gamejax.auctions.mechanism.cutoffs.play import RankedPlay
-from gamejax.auctions.mechanism.cutoffs.traits import Traits, traits_of
+from gamejax.auctions.mechanism.cutoffs.solver import Cutoffs, suits
 from gamejax.auctions.mechanism.law import TypeLaw
+from gamejax.auctions.mechanism.play import as_play
 from gamejax.auctions.mechanism.rules import Rules, as_rules
 from gamejax.auctions.mechanism.solver import Restarting
-from gamejax.auctions.mechanism.strategies import CubicBids, stacked
+from gamejax.auctions.mechanism.strategies import stacked
 from gamejax.auctions.results import Outcomes
 from gamejax.bayesian.priors import Prior
 from gamejax.bayesian.type_space import TypeSpace, as_type_space
 from gamejax.core.compilation import compiled
 from gamejax.core.game import Game, Regret, Solver
 from gamejax.core.inputs import as_count, concrete, float_dtype, is_traced, require
-from gamejax.core.status import Status
 from gamejax.numerics.box import scattered
 from gamejax.numerics.precision import epsilon
 
@@ -38,8 +38,9 @@ class Auction(Game):
 
     Bidder i gets `values(types)[i] * allocation(bids)[i] - payment(bids)[i]`. Write the rules in
     plain `jax.numpy`, with comparisons, maxima and sorts: expectations are cut exactly where the
-    rules jump, so there is no smoothing bias. Equilibrium bids must increase with the type. For
-    types of several dimensions, a rule of thumb or the paper's kernel, use `SmoothedAuction`.
+    rules jump, so there is no smoothing bias. Equilibrium bids must increase with the type. They
+    are solved for by collocation, or by `Cutoffs` if unlike bidders compete by rank. For types of
+    several dimensions, a rule of thumb or the paper's kernel, use `SmoothedAuction`.
 
     Args:
         allocation: `allocation(bids, params)`, the quantity that each bidder gets.
@@ -56,7 +57,7 @@ class Auction(Game):
             joins bidders with equal priors; rules that tell them apart raise an error.
         truthful: The bidders for whom bidding the type is known to be best. They are not solved
             for, but their regret is still checked.
-        degree: The degree of the bid functions.
+        degree: The degree of the bid functions in collocation.
         rays: With four or more bidders, the number of lines along which rivals are integrated;
             32 for independent types and 256 otherwise.
         tolerance: The largest regret that counts as none, relative to the best type's payoff;
@@ -131,21 +132,11 @@ class Auction(Game):
         """The first bidder of each group."""
         return tuple(map(self.groups.index, range(max(self.groups) + 1)))
 
-    @property
-    def traits(self) -> Traits:
-        """What trying the rules shows. It takes a compilation, so only `Cutoffs` and its bids ask."""
-        return traits_of(self.rules, self.n_bidders)
-
-    @property
-    def plain(self) -> bool:
-        """Whether a bidder's result depends on its rivals only through the order of the bids."""
-        return self.traits.separable and self.rules.values is None and self.space.independent
-
     def conditions(self) -> Collocation:
-        return Collocation(self, self.law())
+        return Collocation(self, TypeLaw.of(self))
 
     def default_solver(self) -> Solver:
-        return Restarting()
+        return Cutoffs() if suits(self) else Restarting()
 
     def as_profile(self, profile: Any, name: str = "profile") -> Any:
         return as_strategies(profile, self.n_bidders, name)
@@ -157,46 +148,38 @@ class Auction(Game):
         return 16 if self.n_bidders == 2 else 1
 
     def expected_payoffs(self, profile: Any) -> Float[Array, " players"]:
-        law, (bidders, standing_for) = self.law(), deviations.examined(self, profile)
-        return deviations.ex_ante(self, law, deviations.as_stack(self, law, profile), bidders).payoff[
-            standing_for
-        ]
+        bidders, standing_for = deviations.examined(self, profile)
+        played = as_play(self, TypeLaw.of(self), profile)
+        return deviations.ex_ante(self, played, bidders).payoff[standing_for]
 
     def interim(self, profile: Any) -> Interim:
         """Best responses and gains by type."""
-        return deviations.best_responses(self, self.law(), profile)
+        return deviations.best_responses(self, TypeLaw.of(self), profile)
 
     def search_deviations(self, profile: Any) -> Regret:
-        return self._judge(self.interim(profile))
-
-    def _judge(self, found: Interim) -> Regret:
-        check = found.regret(self.tolerance, Status.NOT_EQUILIBRIUM.value)
-        # Where every payoff is about zero, rounding must not count as a gain.
-        rounding = 50 * epsilon(found.actions.dtype) * jnp.abs(found.actions).max()
-        return Regret(check.gain, check.tolerance + rounding, check.failure, check.details)
+        return deviations.judged(self, self.interim(profile))
 
     def outcomes(self, profile: Any) -> Outcomes:
         """Efficiency compares the surplus with that of bidding types, with no reserve."""
-        law, (bidders, standing_for) = self.law(), deviations.examined(self, profile)
-        played = deviations.as_stack(self, law, profile)
-        stacks = (
-            played,
-            played.truthful()
-            if isinstance(played, RankedPlay)
-            else Collocation(self, law).truthful_profile(),
-        )
-        results = functools.partial(deviations.ex_ante, self, law, bidders=bidders)
+        bidders, standing_for = deviations.examined(self, profile)
+        played = as_play(self, TypeLaw.of(self), profile)
+        plays = played, played.truthful(self)
+        results = functools.partial(deviations.ex_ante, self, bidders=bidders)
         # Where the two have one form, a loop compiles their integral once.
-        same_form = isinstance(played, (CubicBids, RankedPlay))
-        both = jax.lax.map(results, stacked(stacks)) if same_form else stacked(list(map(results, stacks)))
+        same_form = type(plays[0].stack) is type(plays[1].stack)
+        both = _in_turn(results, *plays) if same_form else stacked(list(map(results, plays)))
         _, allocation, worth, payment = (x[:, standing_for] for x in both)
         return Outcomes(
             payment[0].sum(), (worth - payment)[0], allocation[0], worth[0].sum() / worth[1].sum()
         )
 
-    def law(self) -> TypeLaw:
-        """The distribution of types, ready for integration."""
-        return TypeLaw(self.space, self.rules.params, alike=len(self.leaders) == 1)
+
+def _in_turn(function: Callable[[Any], Any], first: Any, second: Any) -> Any:
+    """The stacked results of two pytrees of one structure. Only the leaves that differ are looped over."""
+    differ = jax.tree.map(operator.is_not, first, second)
+    shared = eqx.filter(first, differ, inverse=True)
+    rows = stacked([eqx.filter(tree, differ) for tree in (first, second)])
+    return jax.lax.map(lambda own: function(eqx.combine(own, shared)), rows)
 
 
 def _as_space(priors: Any, copula: Any) -> TypeSpace:

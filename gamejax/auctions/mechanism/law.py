@@ -36,6 +36,11 @@ class TypeLaw(eqx.Module):
         if space.n_players > 3:
             self.quantiles = jnp.stack(across(_quantiles, self.space.priors, axes) * copies)
 
+    @classmethod
+    def of(cls, game: Any) -> "TypeLaw":
+        """The law of an `Auction`'s types."""
+        return cls(game.space, game.rules.params, alike=len(game.leaders) == 1)
+
     @property
     def n_bidders(self) -> int:
         """The number of bidders."""

@@ -9,6 +9,7 @@ bidder that drops out is an outcome. The mesh ends at the top bid, which is solv
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,7 @@ from jaxtyping import Array, Float
 from gamejax.auctions.mechanism.cutoffs import mesh, strata
 from gamejax.auctions.mechanism.cutoffs.mesh import Edges, Masses
 from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids, interpolate
+from gamejax.auctions.mechanism.cutoffs.traits import Traits, is_plain
 from gamejax.auctions.mechanism.law import TypeLaw
 from gamejax.auctions.mechanism.line import pick
 from gamejax.core.game import Conditions, Unknowns
@@ -62,9 +64,9 @@ def final_barrier(dtype: Any) -> float:
     return 1e-13 if epsilon(dtype) < 1e-10 else 1e-8
 
 
-def n_points(game: "Auction") -> int:
+def n_points(game: "Auction", traits: Traits) -> int:
     """How many points each combination of strata needs."""
-    return 1 if game.plain else {2: 32, 3: 64}.get(game.n_bidders, game.rays)
+    return 1 if is_plain(game, traits) else {2: 32, 3: 64}.get(game.n_bidders, game.rays)
 
 
 class CutoffConditions(Conditions):
@@ -74,6 +76,7 @@ class CutoffConditions(Conditions):
     law: TypeLaw
     table: strata.TypeTable
     frame: Frame
+    traits: Traits = eqx.field(static=True)
 
     @property
     def spread(self) -> Float[Array, ""]:
@@ -186,7 +189,7 @@ class CutoffConditions(Conditions):
 
     @property
     def _layout(self) -> strata.Layout:
-        return strata.layout(self.game.groups, 3, n_points(self.game))
+        return strata.layout(self.game.groups, 3, n_points(self.game, self.traits))
 
     def _gain(self, masses: Masses, cutoffs: Array, log_range: Array, group: Array, cell: Array) -> Array:
         """What the type at a cutoff gains by moving up from `cell`, or from the last cell to the top.
@@ -217,7 +220,7 @@ class CutoffConditions(Conditions):
 
         def rival_bids(levels: Array, shares: Array) -> tuple[Array, Array]:
             bids = jnp.stack([low, high])[:, None, None] + 0 * shares
-            if not self.game.traits.separable:
+            if not self.traits.separable:
                 centres = jnp.concatenate([cutoffs[:, :1], (ends[:, 1:-1] + ends[:, 2:]) / 2], axis=1)
                 at_levels = jax.vmap(interpolate, (-1, 0, None), -1)(levels[::2], centres[groups], knots)
                 bids = self._bids(at_levels, log_range)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from gamejax.auctions.mechanism.cutoffs import strata
 from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids, interpolate
+from gamejax.auctions.mechanism.cutoffs.traits import hold, is_plain, traits_of
 from gamejax.auctions.mechanism.expectation import Results
 from gamejax.auctions.mechanism.law import TypeLaw
 from gamejax.auctions.mechanism.line import pick
@@ -22,47 +23,58 @@ if TYPE_CHECKING:
 _LARGEST_LAYOUT = 20_000
 
 
-def _layout_for(game: "Auction") -> tuple[int, int]:
-    """The numbers of strata and of points. They differ from the solver's, so its errors show."""
-    return (2, 3) if game.plain else (3, {2: 96, 3: 196}.get(game.n_bidders, 2 * game.rays))
-
-
 class RankedPlay(eqx.Module):
-    """All bidders' `PiecewiseBids`. Rivals are stratified into the lowest bid, lower bids and higher."""
+    """All bidders' `PiecewiseBids`. Rivals are stratified into the lowest bid, lower bids and higher.
+
+    Results are NaN unless `valid`: the rules must rank the bids at their actual parameters too.
+    """
 
     stack: PiecewiseBids
     levels: Float[Array, "bidders knots"]
     least: Float[Array, ""]
+    valid: Bool[Array, ""]
     law: TypeLaw
     table: strata.TypeTable
     layout: tuple[tuple[int, ...], int, int] = eqx.field(static=True)
 
     @classmethod
     def of(cls, game: "Auction", law: TypeLaw, profile: Any, kinds: tuple[int, ...]) -> "RankedPlay | None":
-        """The profile in this form, or `None` if it has another or its bidders are too many and unlike."""
+        """The profile in this form, or `None` if it has another or the game does not allow this one."""
         if not all(isinstance(s, PiecewiseBids) and s.bids.shape == profile[0].bids.shape for s in profile):
             return None
-        n_strata, n_points = _layout_for(game)
-        if strata.count_combinations(kinds, n_strata) * n_points > _LARGEST_LAYOUT:
+        traits, count = traits_of(game.rules, game.n_bidders), game.n_bidders
+        # The strata and points differ from the solver's, so that its errors show.
+        n_strata, n_points = (
+            (2, 3) if is_plain(game, traits) else (3, {2: 96, 3: 196}.get(count, 2 * game.rays))
+        )
+        if not traits.ranked or strata.count_combinations(kinds, n_strata) * n_points > _LARGEST_LAYOUT:
             return None
         dtype = law.size().dtype
         stack = jax.tree.map(lambda x: x.astype(dtype), stacked(profile))
         levels = jax.vmap(law.levels, 1, 1)(stack.types)
         table = strata.TypeTable(law.space, dtype)
-        return cls(stack, levels, game.rules.least, law, table, (kinds, n_strata, n_points))
+        valid = hold(
+            traits, game.rules, count, jnp.maximum(stack.bids.max() - game.rules.least, law.size() / 8)
+        )
+        return cls(stack, levels, game.rules.least, valid, law, table, (kinds, n_strata, n_points))
 
-    def truthful(self) -> "RankedPlay":
+    def truthful(self, game: "Auction") -> "RankedPlay":
         """All bidders bidding their types, with no reserve."""
         reach, (count, knots) = self.table.reach, self.levels.shape
         scores = jnp.linspace(-reach, reach, knots, dtype=self.levels.dtype)
         types = self.table.types(jnp.tile(scores[:, None], (1, count))).T
         stack, levels = PiecewiseBids(types, types, types[:, 0]), jax.vmap(self.law.levels, 1, 1)(types)
-        return RankedPlay(stack, levels, types.min(), self.law, self.table, self.layout)
+        return RankedPlay(stack, levels, types.min(), self.valid, self.law, self.table, self.layout)
 
     @property
-    def size(self) -> int:
-        """How often one expectation applies the rules."""
-        return strata.layout(*self.layout).size
+    def costly(self) -> bool:
+        """Whether an expectation takes so long that fewer types and bids are tried."""
+        return strata.layout(*self.layout).size > 2000
+
+    @property
+    def panels(self) -> int:
+        """How many panels the integral over a bidder's own type has."""
+        return 4 if self.costly else 24
 
     @property
     def threshold(self) -> Vector:
@@ -79,7 +91,9 @@ class RankedPlay(eqx.Module):
         bids = jax.vmap(lambda strategy, x: strategy(x))(self.stack, self.law.axis.types(positions))
         return bids, self._counts(bids)
 
-    def results(self, rules: Rules, bidder: Array, position: Array, bid: Array, counts: Array) -> Results:
+    def results(
+        self, rules: Rules, bidder: Array, position: Array, bid: Array, counts: Array, searching: bool
+    ) -> Results:
         """The results of one bid by the type at `position`."""
         stack, (kinds, n_strata, _) = self.stack, self.layout
         # A rival that makes this very bid counts as below it, except at the lowest bid: the rules decide.
@@ -103,7 +117,8 @@ class RankedPlay(eqx.Module):
         cuts = ends[:-1], jnp.diff(ends, axis=0)
         found = strata.sample(rules, self.table, plan, kind, own, (bid[None], counts[None]), cuts, rival_bids)
         won, paid = found.allocation[0], found.payment[0]
-        return Results(*((found.weights * x).sum() for x in (1, won, found.worth * won, paid)))
+        weights = jnp.where(self.valid, found.weights, jnp.nan)
+        return Results(*((weights * x).sum() for x in (1, won, found.worth * won, paid)))
 
     def _counts(self, bids: Array) -> Array:
         return bids >= self.least

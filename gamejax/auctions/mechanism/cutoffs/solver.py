@@ -19,11 +19,16 @@ from gamejax.auctions.mechanism.cutoffs.conditions import (
     final_barrier,
     n_points,
 )
+from gamejax.auctions.mechanism.cutoffs.traits import traits_of
+from gamejax.auctions.mechanism.deviations import judged
+from gamejax.auctions.mechanism.law import TypeLaw
+from gamejax.auctions.mechanism.rules import Rules
 from gamejax.core.game import Candidate, Regret, Solver
 from gamejax.core.inputs import as_count
 from gamejax.numerics.control import select
 from gamejax.numerics.root import Root
 
+_CELLS = 256
 _ROUNDS = 6
 _MOST_UNKNOWNS = 4200
 _MOST_EVALUATIONS = 2e7
@@ -45,7 +50,8 @@ class _Round(NamedTuple):
 class Cutoffs(Solver):
     """Solve an `Auction` that ranks the bids, for the types at which each bidder's bid passes a mesh.
 
-    Bid functions need only increase: they may have atoms, jumps, kinks and different top bids.
+    It is the default for unlike bidders. Bid functions need only increase:
+    they may have atoms, jumps, kinks and different top bids.
 
     Attributes:
         cells: The number of cells of the mesh. The error of a smooth bid function falls like its
@@ -53,7 +59,7 @@ class Cutoffs(Solver):
         max_steps: The limit on Newton steps for each of up to six meshes.
     """
 
-    cells: int = eqx.field(static=True, default=256)
+    cells: int = eqx.field(static=True, default=_CELLS)
     max_steps: int = eqx.field(static=True, default=100)
 
     def __check_init__(self) -> None:
@@ -61,26 +67,14 @@ class Cutoffs(Solver):
         as_count(self.max_steps, "max_steps", 0)
 
     def check(self, game: Any) -> None:
-        if not hasattr(type(game), "traits"):
+        if not isinstance(getattr(game, "rules", None), Rules):
             raise TypeError(f"solver: Cutoffs solves a gx.auctions.Auction, not a {type(game).__name__}.")
-        if not game.traits.competitive or game.truthful:
-            raise ValueError(
-                "solver: Cutoffs needs rules in which the order of the bids decides the allocation and a bid "
-                "can raise its maker's payment, and no truthful= bidders. Leave solver= out for this auction."
-            )
-        unknowns = len(game.leaders) * self.cells
-        evaluations = unknowns * strata.count_combinations(game.groups, 3) * n_points(game)
-        if unknowns > _MOST_UNKNOWNS or evaluations > _MOST_EVALUATIONS:
-            raise ValueError(
-                f"priors: {len(game.leaders)} kinds of bidder on {self.cells} cells take {unknowns} unknowns "
-                f"and {evaluations:.0e} evaluations of the rules a step; the limits are {_MOST_UNKNOWNS} and "
-                f"{_MOST_EVALUATIONS:.0e}. Join like bidders with symmetric=, or pass "
-                "gx.auctions.Cutoffs(cells=...) with fewer cells. gx.models.first_price takes 64 kinds."
-            )
+        if objection := _objection(game, self.cells):
+            raise ValueError(objection)
 
     def conditions(self, game: Any, frame: Any) -> CutoffConditions:
-        law = game.law()
-        return CutoffConditions(game, law, strata.TypeTable(law.space, frame.edges.dtype), frame)
+        law, traits = TypeLaw.of(game), traits_of(game.rules, game.n_bidders)
+        return CutoffConditions(game, law, strata.TypeTable(law.space, frame.edges.dtype), frame, traits)
 
     def search(self, game: Any, start: Any | None, key: Array | None) -> Candidate:
         dtype, cells = game.rules.lower.dtype, int(self.cells)
@@ -95,7 +89,7 @@ class Cutoffs(Solver):
             )
             solved = dataclasses.replace(conditions, frame=frame)
             interim = game.interim(solved.profile(root.point))
-            check = game._judge(interim)
+            check = judged(game, interim)
             found = Point.of(root.point, shape)
             flaw = jnp.where(
                 root.converged, jnp.nan_to_num((check.gain / check.tolerance).max(), nan=jnp.inf), jnp.inf
@@ -117,7 +111,7 @@ class Cutoffs(Solver):
         frame, infinity = Frame(edges, least * point.masses), jnp.asarray(jnp.inf, dtype)
         zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
         examined = jax.eval_shape(lambda: game.interim(conditions.profile(point.flat())))
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(game._judge, examined))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda x: judged(game, x), examined))
         first = _Round(
             frame,
             point,
@@ -131,6 +125,33 @@ class Cutoffs(Solver):
         last = lax.while_loop(lambda state: ~state.done & (state.number < _ROUNDS), refine, first)
         frame, root, check, _ = last.best
         return Candidate.from_root(dataclasses.replace(root, steps=last.steps), frame=frame, regret=check)
+
+
+def suits(game: Any) -> bool:
+    """Whether unlike bidders compete by rank in this `Auction`, within the default limits of size."""
+    return len(game.leaders) > 1 and _objection(game, _CELLS) is None
+
+
+def _objection(game: Any, cells: int) -> str | None:
+    if game.truthful:
+        return "solver: Cutoffs solves for every bidder. Leave out either solver= or the game's truthful=."
+    traits = traits_of(game.rules, game.n_bidders)
+    if not traits.competitive:
+        return (
+            "solver: Cutoffs needs rules in which, at any parameters, the order of the bids decides the "
+            "allocation and a bid can raise its maker's payment. Leave solver= out, or, if bids are "
+            "handicapped, let each bidder name its score and undo the handicap in the payment."
+        )
+    unknowns = len(game.leaders) * cells
+    evaluations = unknowns * strata.count_combinations(game.groups, 3) * n_points(game, traits)
+    if unknowns > _MOST_UNKNOWNS or evaluations > _MOST_EVALUATIONS:
+        return (
+            f"priors: {len(game.leaders)} kinds of bidder on {cells} cells take {unknowns} unknowns "
+            f"and {evaluations:.0e} evaluations of the rules a step; the limits are {_MOST_UNKNOWNS} and "
+            f"{_MOST_EVALUATIONS:.0e}. Join like bidders with symmetric=, or pass "
+            "gx.auctions.Cutoffs(cells=...) with fewer cells. gx.models.first_price takes 64 kinds."
+        )
+    return None
 
 
 def _remesh(

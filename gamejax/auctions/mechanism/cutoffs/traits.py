@@ -1,68 +1,91 @@
-"""What trying an auction's rules at scattered bids shows. It selects methods, and certifies nothing."""
+"""What trying an auction's rules at scattered bids shows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from gamejax.auctions.mechanism.rules import Rules
 from gamejax.auctions.mechanism.switches import pairwise
+from gamejax.core.compilation import compiled
 from gamejax.core.inputs import is_traced
 from gamejax.numerics.box import scattered
-from gamejax.numerics.control import hoist
+from gamejax.numerics.control import frozen, hoist
 
-_TRIALS = 64
+_TRIALS = 128
 
 
 class Traits(NamedTuple):
-    """Facts about the rules that must be known before compiling.
+    """Facts about the rules that select a method, and so must be known before compiling.
 
     Attributes:
-        competitive: The order of the bids alone decides the allocation, and a bid can raise its
-            maker's payment.
-        separable: Given that order, nobody's allocation or payment depends on a rival's bid.
+        ranked: The order of the bids alone decides the allocation.
+        competitive: Besides, that order matters, and a bid can raise its maker's payment.
+        separable: Given that order, nobody's payment depends on a rival's bid.
     """
 
-    competitive: bool
-    separable: bool
+    ranked: Any
+    competitive: Any
+    separable: Any
 
 
 def traits_of(rules: Rules, n_bidders: int) -> Traits:
-    """Try the rules with their parameters, and with arbitrary ones in place of any that are traced."""
-    evaluate, inputs = hoist(lambda: _probe(rules, n_bidders))
+    """The traits at arbitrary parameters, so that the method is the same in and outside `jit`.
+
+    A parameter that is zero today may also hide a dependence that its derivative needs.
+    """
+    evaluate, inputs = hoist(lambda: _at_all_scales(rules, n_bidders))
     own = {id(leaf) for leaf in jax.tree.leaves(rules)}
-    with jax.ensure_compile_time_eval():
-        known = [_arbitrary(x) if is_traced(x) else x for x in inputs]
-        competitive, separable = map(bool, evaluate(known))
-        # A parameter that is zero today may hide a dependence that its derivative needs.
-        moved = [_arbitrary(x) if is_traced(x) or id(x) in own else x for x in inputs]
-        return Traits(competitive, separable and bool(evaluate(moved)[1]))
+    known = [_arbitrary(x, i) if is_traced(x) or id(x) in own else x for i, x in enumerate(inputs)]
+    with jax.core.eval_context():
+        return Traits(*map(bool, evaluate(known)))
 
 
-def _arbitrary(array: Array) -> np.ndarray:
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        return np.ones(array.shape, array.dtype) if is_traced(array) else np.asarray(array)
-    return np.linspace(0.6, 0.9, array.size).reshape(array.shape).astype(array.dtype)
+def is_plain(game: Any, traits: Traits) -> bool:
+    """Whether a bidder's result depends on its rivals only through the order of the bids."""
+    return traits.separable and game.rules.values is None and game.space.independent
 
 
-def _probe(rules: Rules, count: int) -> tuple[Array, Array]:
-    dtype, active = rules.lower.dtype, jnp.ones(count, bool)
-    points = scattered(_TRIALS, count)
-    units = np.geomspace(1e-2, 1e4, _TRIALS)[:, None]
-    # The same order, with the gaps between bids all but closed.
-    close = 1 + 1e-4 * points.argsort(axis=1).argsort(axis=1)
+def hold(traits: Traits, rules: Rules, n_bidders: int, extent: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether the actual parameters have these traits too, on bids up to `extent` above the least."""
+    points = jnp.asarray(scattered(_TRIALS, n_bidders), extent.dtype)
+    found = _probe(frozen(rules), frozen(rules.least + extent * points))
+    return (found.ranked | (not traits.ranked)) & (found.separable | (not traits.separable))
+
+
+def _arbitrary(array: Array, number: int) -> np.ndarray:
+    """Entries that differ from each other and from those of the other arrays."""
+    steps = 1 + np.arange(array.size).reshape(array.shape)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return np.asarray(0.6 + 0.3 * ((0.618034 * steps + 0.414214 * number) % 1), array.dtype)
+    return np.asarray(steps, array.dtype)
+
+
+@compiled
+def _at_all_scales(rules: Rules, n_bidders: int) -> Traits:
+    units = np.geomspace(1e-3, 1e8, _TRIALS)[:, None]
+    return _probe(rules, jnp.asarray(units * scattered(_TRIALS, n_bidders), rules.lower.dtype))
+
+
+def _probe(rules: Rules, bids: Float[Array, "trials bidders"]) -> Traits:
+    count = bids.shape[1]
+    own, active = jnp.eye(count, dtype=bool), jnp.ones(count, bool)
 
     def results(bids: Array) -> Array:
         return jnp.stack(pairwise(rules.apply, bids, active))
 
-    def at(offsets: np.ndarray) -> tuple[Array, Array]:
-        bids = rules.least + jnp.asarray(offsets, dtype) * (1 + jnp.abs(rules.least))
-        return jax.vmap(results)(bids)[:, 0], jax.vmap(jax.jacfwd(results))(bids)
+    def trial(bids: Array) -> tuple[Array, Array]:
+        # Row i keeps bidder i's bid and the order, and all but closes the gaps. The last is unchanged.
+        ranks = (bids[:, None] > bids).sum(axis=1)
+        gap = 32 * jnp.finfo(bids.dtype).eps * jnp.abs(bids).max()
+        rows = jnp.vstack([bids[:, None] + gap * (ranks - ranks[:, None]), bids])
+        return jax.vmap(results)(rows), jax.jacfwd(results)(bids)[1]
 
-    allocations, slopes = at(np.concatenate([units * points, units * close]))
-    spread, squeezed = jnp.split(allocations, 2)
-    ranked = (spread == squeezed).all() & (spread != spread[0]).any()
-    own = jnp.eye(count, dtype=bool)
-    return ranked & (own & (slopes[:, 1] > 0)).any(), (own | (slopes == 0)).all()
+    found, slopes = jax.vmap(trial)(bids)
+    allocations, payments = found[:, :, 0], found[:, :, 1]
+    ranked = (allocations == allocations[:, -1:]).all()
+    competitive = ranked & (allocations != allocations[0, 0]).any() & (own & (slopes > 0)).any()
+    unmoved = jnp.isclose(payments[:, :-1], payments[:, -1:], rtol=1e-5, atol=0)
+    return Traits(ranked, competitive, (own | (slopes == 0)).all() & (~own | unmoved).all())
