@@ -3,7 +3,8 @@
 A bidder's own bid is blurred by logistic noise of scale h. That turns the win indicator into
 K((bid - best rival bid) / h), with K the logistic distribution function, and rounds off every
 maximum that the bid enters. Between two breaks the rules are evaluated at the mean blurred bid,
-which is exact for rules that are piecewise linear.
+which is exact for rules that are piecewise linear. The highest rival bid may also give way to a power
+mean, which is smooth in every rival's bid.
 """
 
 from typing import Any
@@ -36,6 +37,7 @@ class Kernel(eqx.Module):
     rules: Rules
     bandwidth: Float[Array, ""]
     debiased: bool = eqx.field(static=True)
+    softness: Float[Array, ""] | None = None
 
     def payoffs(self, bids: Vector, types: Array) -> Vector:
         """Each bidder's payoff with its own bid blurred."""
@@ -47,6 +49,8 @@ class Kernel(eqx.Module):
 
     def _gain(self, bidder: Array, bids: Vector, worth: Vector) -> Float[Array, ""]:
         own, dtype = jnp.arange(len(bids)) == bidder, bids.dtype
+        if self.softness is not None:
+            bids = self._softened(bids, own, self.softness)
         widths = jnp.asarray([1, 2] if self.debiased else [1], dtype)
         shares = jnp.asarray([4 / 3, -1 / 3] if self.debiased else [1], dtype)
         reach = _REACH * widths[-1]
@@ -78,3 +82,10 @@ class Kernel(eqx.Module):
             )(means)
 
         return shares @ jax.vmap(blurred)(widths)
+
+    def _softened(self, bids: Vector, own: Array, softness: Array) -> Vector:
+        """The highest rival bid becomes (sum of b**(1/σ))**σ, with bids measured from the lowest one."""
+        least = jnp.finfo(bids.dtype).tiny ** 0.25
+        logs = jnp.where(own, -jnp.inf, jnp.log(jnp.maximum(bids - self.rules.lower, least)))
+        mean = self.rules.lower + jnp.exp(softness * jax.nn.logsumexp(logs / softness))
+        return jnp.where(jnp.arange(len(bids)) == logs.argmax(), mean, bids)

@@ -22,7 +22,7 @@ from gamejax.bayesian.parametric import Formula, Parametric
 from gamejax.bayesian.sampling import HeldOutSobol, Rows, Sobol
 from gamejax.bayesian.type_space import as_type_space
 from gamejax.core.game import Candidate, Conditions, Game, Regret, Solver
-from gamejax.core.inputs import as_count, float_dtype, require
+from gamejax.core.inputs import as_count, as_float_array, float_dtype, require
 from gamejax.core.solvers import Newton
 from gamejax.core.status import Status
 
@@ -51,12 +51,15 @@ class SmoothedAuction(Game):
         strategy: A family from `gx.bayesian`, or an equinox module; quadratics by default.
         bandwidth: The width of a logistic kernel, or `"paper"` for 1.06 times the deviation of
             values times draws**(-1/5). By default two narrower kernels cancel each other's bias.
+        softness: The paper's σ, in (0, 1). If given, each bidder faces (sum of b**(1/σ))**σ over its
+            rivals in place of their highest bid. This adds a bias that vanishes with σ.
         draws: The number of Sobol points, a power of two.
         tolerance: The largest regret that counts as none, relative to the best type's payoff.
     """
 
     played: BayesianGame
     bandwidth: Array | str | None
+    softness: Array | None
     tolerance: float
     draws: int = eqx.field(static=True)
 
@@ -73,6 +76,7 @@ class SmoothedAuction(Game):
         symmetric: bool = False,
         strategy: Any = None,
         bandwidth: Any = None,
+        softness: Any = None,
         draws: int = 4096,
         tolerance: float = 2e-3,
     ) -> None:
@@ -89,11 +93,15 @@ class SmoothedAuction(Game):
         options = {"copula": copula, "symmetric": symmetric, "strategy": family, "expectation": rule}
         self.played = BayesianGame(_payoffs, priors, rules, lower=rules.lower, **options)
         self.bandwidth = as_bandwidth(bandwidth, dtype)
+        self.softness = None if softness is None else as_float_array(softness, "softness", dtype)
+        if self.softness is not None:
+            wanted = "one number between 0 and 1"
+            require(lambda x: (x > 0) & (x < 1) & (x.ndim == 0), self.softness, "softness", wanted)
         require(lambda x: x > 0, tolerance, "tolerance", "positive")
         self.tolerance = tolerance
 
     def conditions(self) -> Conditions:
-        kernel = self._kernel(debiased=self.bandwidth is None)
+        kernel = Kernel(self.played.params, self._bandwidth(), self.bandwidth is None, self.softness)
         smoothed = eqx.tree_at(lambda stage: stage.payoff.params, self.played.stage(), kernel)
         return self.played.strategy.conditions(smoothed)
 
@@ -119,7 +127,7 @@ class SmoothedAuction(Game):
         """Best responses and gains by type."""
         rule = HeldOutSobol(self.draws, key=None) if self.played.space.sample is None else Rows()
         # A sample average has no slope at a jump, so marginal payoffs alone use the kernel.
-        return stacked(interim_of_bayesian(self.played, profile, rule, self._kernel(debiased=True)))
+        return stacked(interim_of_bayesian(self.played, profile, rule, self._kernel()))
 
     def search_deviations(self, profile: Any) -> Regret:
         restricted = (
@@ -146,8 +154,8 @@ class SmoothedAuction(Game):
             -unpaid.sum(), profits, with_unit - unpaid, (profits - unpaid).sum() / (weights @ ideal)
         )
 
-    def _kernel(self, debiased: bool) -> Kernel:
-        return Kernel(self.played.params, self._bandwidth(), debiased)
+    def _kernel(self) -> Kernel:
+        return Kernel(self.played.params, self._bandwidth(), debiased=True)
 
     def _bandwidth(self) -> Array:
         if not (self.bandwidth is None or isinstance(self.bandwidth, str)):
@@ -159,7 +167,7 @@ class SmoothedAuction(Game):
 
     def _with_smoothed_slopes(self, average: Callable[[Any], Array]) -> Array:
         """An unsmoothed sample average. Its derivative would miss every jump, so it takes the kernel's."""
-        smoothed = average(self._kernel(debiased=True))
+        smoothed = average(self._kernel())
         return jax.lax.stop_gradient(average(self.played.params)) + _slopes_only(smoothed)
 
     def _checking_draws(self) -> tuple[Array, Array]:
