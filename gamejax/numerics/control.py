@@ -41,6 +41,13 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
 
 
+def over_batch(function: Callable[[Any, Array], T], axes: int) -> Callable[[Any, Array], T]:
+    """`function(strategy, x)` for a batch of strategies with this many leading axes, all at the same `x`."""
+    for _ in range(axes):
+        function = jax.vmap(function, (0, None))
+    return function
+
+
 def batch_last(method: Callable[..., T], function: Callable[..., Any] | None = None) -> Callable[..., T]:
     """Under `vmap`, call `method` once with the batch as the last axis of every array.
 

@@ -13,6 +13,7 @@ from gamejax.auctions.first_price.pieces import Rising, within
 from gamejax.core.compilation import compiled
 from gamejax.core.inputs import as_float_array
 from gamejax.core.table import show
+from gamejax.numerics.control import over_batch
 
 
 class BidFunction(eqx.Module):
@@ -96,10 +97,7 @@ def _line(x: Array, left: Array, right: Array, low: Array, high: Array) -> Array
 
 @compiled
 def _signed(strategy: BidFunction, read: Callable[[Curve, Array], Array], x: Array) -> Array:
-    def of_one(strategy: BidFunction) -> Array:
+    def of_one(strategy: BidFunction, x: Array) -> Array:
         return strategy.sign * read(Curve.of(strategy), strategy.sign * x)
 
-    function: Callable[[BidFunction], Array] = of_one
-    for _ in range(strategy.floor.ndim):
-        function = jax.vmap(function)
-    return function(strategy)
+    return over_batch(of_one, strategy.floor.ndim)(strategy, x)

@@ -47,7 +47,7 @@ def best_responses(game: "Auction", law: TypeLaw, profile: Any) -> Interim:
     top = jnp.maximum(rivals.top, rules.least)
     grid = rules.least + (top - rules.least) * jnp.linspace(0, 1.02, _GRID[many], dtype=dtype)
     beyond = jnp.stack([rules.lower, top + 1e-5 * size, top + size, game.n_bidders * (jnp.abs(top) + size)])
-    ladder = size * jnp.asarray(np.concatenate([[0], -_RUNGS, _RUNGS]), dtype)
+    ladder = size * jnp.asarray(np.concatenate([-_RUNGS, _RUNGS]), dtype)
 
     def search(pair: tuple[Array, Array]) -> tuple[Array, ...]:
         bidder, position = pair
@@ -58,7 +58,11 @@ def best_responses(game: "Auction", law: TypeLaw, profile: Any) -> Interim:
             results = rivals.results(rules, bidder, position, bid, rules.counts(bid), searching=True)
             return results.payoff / jnp.where(results.mass > 0, results.mass, 1), results.mass
 
-        first = jnp.concatenate([jnp.maximum(present + ladder, rules.lower).at[0].set(present), grid, beyond])
+        # The chance of winning bends sharply at the least and the top bid, so the slope's step shrinks there.
+        room = jnp.minimum(0.02 * (present - rules.least), 0.2 * (top - present))
+        step = jnp.clip(room, 3e-5 * size, 3e-3 * size)
+        near = jnp.maximum(present + jnp.concatenate([jnp.stack([-step, step]), ladder]), rules.lower)
+        first = jnp.concatenate([present[None], near, grid, beyond])
 
         def try_next(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
             bids, values = state
@@ -72,11 +76,11 @@ def best_responses(game: "Auction", law: TypeLaw, profile: Any) -> Interim:
         )
         gain = jnp.where(present < rules.lower, jnp.inf, values.max() - values[0])
         response = jnp.where(gain > 8 * epsilon(dtype) * size, bids[values.argmax()], present)
-        down, up = 2, 2 + len(_RUNGS)
+        down, up = 1, 2
         slope = (values[up] - values[down]) / (bids[up] - bids[down])
         # Near the least bid only a rise is open, and nothing below a reserve is marginal.
         rise = jnp.maximum((values[up] - values[0]) / (bids[up] - present), 0)
-        slope = jnp.where(bids[down] > rules.least, slope, rise)
+        slope = jnp.where(present - 10 * step > rules.least, slope, rise)
         mass = masses[0] * law.own_density(everywhere)[bidder]
         return law.axis.types(everywhere)[bidder], mass, present, values[0], response, gain, slope
 

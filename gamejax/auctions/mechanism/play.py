@@ -75,7 +75,30 @@ def as_play(game: "Auction", law: TypeLaw, profile: Any, *, tabulate: bool = Fal
     series = all(isinstance(s, ThresholdBids) for s in profile)
     if series and not tabulate and len({s.coefficients.shape for s in profile}) == 1:
         return GeneralPlay(CubicBids(stacked(profile)), law, game.rays)
-    positions = jnp.linspace(0, 1, _TABLE, dtype=law.size().dtype)
-    rows = [strategy(law.axis_of(i).types(positions)) for i, strategy in enumerate(profile)]
-    table = jnp.stack([jnp.broadcast_to(row, positions.shape).astype(positions.dtype) for row in rows])
-    return GeneralPlay(TabulatedBids(table, game.rules.lower, game.rules.least), law, game.rays)
+    return GeneralPlay(_tabulated(game.rules, law, profile), law, game.rays)
+
+
+def _tabulated(rules: Rules, law: TypeLaw, profile: Any) -> TabulatedBids:
+    count, dtype = len(profile), law.size().dtype
+
+    def bids_at(positions: Float[Array, "bidders points"]) -> Float[Array, "bidders points"]:
+        rows = [strategy(law.axis_of(i).types(positions[i])) for i, strategy in enumerate(profile)]
+        return jnp.stack([jnp.broadcast_to(row, positions.shape[1:]).astype(dtype) for row in rows])
+
+    table = bids_at(jnp.tile(jnp.linspace(0, 1, _TABLE, dtype=dtype), (count, 1)))
+    if rules.reserve is None:
+        return TabulatedBids(table, rules.lower, rules.least, None)
+
+    # The cell in which a bidder first meets the reserve gets a table of its own.
+    bidders, first = jnp.arange(count), rules.counts(table).argmax(axis=1)
+    shares = jnp.linspace(-1, 0, _TABLE, dtype=dtype)
+    inside = jnp.maximum(first[:, None] + shares, 0) / (_TABLE - 1)
+    entry = inside[bidders, rules.counts(frozen(bids_at(inside))).at[:, -1].set(True).argmax(axis=1)]
+    earlier, before, at, after = (table[bidders, jnp.clip(first + k, 0, _TABLE - 1)] for k in range(-2, 2))
+    # Where void bids rise to the reserve, the entry moves with both. A jump shows no movement.
+    rise, gap = before - earlier, rules.least - before
+    rising = (rise > 0) & (gap <= 2 * rise)
+    cells = jnp.where(rising, gap / jnp.where(rising, rise, 1), 0)
+    entry += (cells - frozen(cells)) / (_TABLE - 1)
+    table = jnp.where(jnp.arange(_TABLE) == first[:, None] - 1, (2 * at - after)[:, None], table)
+    return TabulatedBids(table, rules.lower, rules.least, entry)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from gamejax.core.inputs import as_float_array
 from gamejax.core.table import show
 from gamejax.numerics import chebyshev
+from gamejax.numerics.control import over_batch
 
 Vector = Float[Array, " bidders"]
 
@@ -64,8 +65,12 @@ class ThresholdBids(eqx.Module):
     least: Array
 
     def __call__(self, types: Any) -> Array:
-        """The bids of these types. Beyond the range of types the last slope continues."""
-        return _bids(self, as_float_array(types, "types", self.coefficients.dtype))
+        """The bids of these types. Beyond the range of types the last slope continues.
+
+        A batch of strategies adds leading axes.
+        """
+        types = as_float_array(types, "types", self.coefficients.dtype)
+        return over_batch(_bids, self.threshold.ndim)(self, types)
 
     def summary(self) -> str:
         """The strategy in a few words."""
@@ -114,16 +119,22 @@ def _to_cubics(count: int) -> np.ndarray:
 
 
 class TabulatedBids(eqx.Module):
-    """Any bidders' strategies, linear between their values at evenly spaced positions."""
+    """Any bidders' strategies, linear between their values at evenly spaced positions.
+
+    With a reserve, `entry` is the position at which each bidder first meets it. Bids may jump or
+    kink there, so the table's last value before it continues the bids that follow.
+    """
 
     table: Float[Array, "bidders points"]
     lower: Array
     least: Array
+    entry: Vector | None
 
     @property
     def threshold(self) -> Vector:
-        """The share of positions that make the lowest bid."""
-        return (self.table <= self.lower).mean(axis=1, dtype=self.table.dtype)
+        """The share of positions that make the lowest bid, or a void one."""
+        share = (self.table <= self.lower).mean(axis=1, dtype=self.table.dtype)
+        return share if self.entry is None else jnp.where(self.entry > 0, self.entry, share)
 
     @property
     def top(self) -> Array:
@@ -133,11 +144,16 @@ class TabulatedBids(eqx.Module):
     def at(self, positions: Vector) -> tuple[Vector, Bool[Array, " bidders"]]:
         """Each bidder's bid, and whether that bid counts."""
         bids = look_up(self.table, positions)
+        if self.entry is not None:
+            past = (positions - self.entry) * (self.table.shape[1] - 1)
+            jumped = jnp.where(past < 0, self.lower, jnp.maximum(bids, self.least))
+            bids = jnp.where((self.entry > 0) & (past > -2) & (past < 1), jumped, bids)
         return bids, (bids >= self.least) | (self.least <= self.lower)
 
     def edges(self, positions: Vector, bids: Vector, scale: Array) -> Vector:
         """Numbers that change sign where a strategy leaves the lowest bid or meets the reserve."""
-        return bids - jnp.maximum(self.least, self.lower + 16 * jnp.finfo(bids.dtype).eps * scale)
+        margins = bids - jnp.maximum(self.least, self.lower + 16 * jnp.finfo(bids.dtype).eps * scale)
+        return margins if self.entry is None else jnp.append((positions - self.entry) * scale, margins)
 
 
 def look_up(tables: Float[Array, "rows points"], positions: Float[Array, " rows"]) -> Float[Array, " rows"]:

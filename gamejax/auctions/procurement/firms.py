@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from gamejax.bayesian.priors import Prior, as_prior
 from gamejax.core.inputs import as_count, as_float_array, float_dtype, require
+from gamejax.numerics.polyline import interpolate
 from gamejax.numerics.quadrature import gauss_legendre
 
 _QUALITY_NODES = 16
@@ -92,7 +93,7 @@ class Firm(eqx.Module):
             table = low + (high - low) * graded(1025, quality.dtype)
             alone = Firm(self.cost, self.quality, self.dependence)
             beaten = alone.unqualified(threshold) + alone.above(table, threshold)
-            masses *= self.members * jnp.interp(costs[1::2] / quality, table, beaten ** (self.members - 1))
+            masses *= self.members * interpolate(costs[1::2] / quality, table, beaten ** (self.members - 1))
         return Cells(jnp.stack(jnp.broadcast_arrays(costs, quality), axis=-1), masses)
 
     def _quality_rule(self, low: Array, high: Array, nodes: int) -> tuple[Array, Array, Array]:

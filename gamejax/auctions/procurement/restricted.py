@@ -15,6 +15,7 @@ from gamejax.auctions.kernel import paper_bandwidth
 from gamejax.auctions.procurement.firms import win_chances
 from gamejax.auctions.procurement.strategies import PolynomialPrices, monomials
 from gamejax.core.game import Conditions, Unknowns
+from gamejax.numerics.control import frozen
 from gamejax.numerics.linear import linear_solve
 
 if TYPE_CHECKING:
@@ -41,7 +42,9 @@ class PolynomialConditions(Conditions):
         self.masses = jnp.stack([cell.masses.ravel() for cell in cells])
         self.unqualified = jnp.stack([firm.unqualified(game.threshold) for firm in firms])
         top = (self.types[..., 0] / self.types[..., 1]).max()
-        self.log_scores = jnp.linspace(jnp.log(self._typical_ratio() / 20), jnp.log(3 * top), 2 * game.nodes)
+        # Bins that moved with the parameters would put their ripple into every derivative.
+        ends = frozen(jnp.log(jnp.stack([self._typical_ratio() / 20, 3 * top])))
+        self.log_scores = jnp.linspace(ends[0], ends[1], 2 * game.nodes)
 
     def residual(self, unknowns: Unknowns) -> Unknowns:
         features = self._features()

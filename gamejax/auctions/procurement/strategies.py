@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 
 from gamejax.core.inputs import as_float_array
 from gamejax.core.table import show
+from gamejax.numerics.control import over_batch
+from gamejax.numerics.polyline import interpolate
 
 Terms = tuple[tuple[int, int], ...]
 
@@ -24,9 +26,9 @@ class ScorePrices(eqx.Module):
     scores: Float[Array, " points"]
 
     def __call__(self, types: Any) -> Float[Array, "..."]:
-        """The prices of rows of (cost, quality)."""
+        """The prices of rows of (cost, quality). A batch of strategies adds leading axes."""
         cost, quality = _columns(types, self.scores)
-        return cost + quality * jnp.interp(cost / quality, self.ratios, self.scores - self.ratios)
+        return cost + quality * over_batch(_markup, self.scores.ndim - 1)(self, cost / quality)
 
     def summary(self) -> str:
         """The strategy in a few words."""
@@ -45,8 +47,10 @@ class PolynomialPrices(eqx.Module):
     terms: Terms = eqx.field(static=True, converter=lambda terms: tuple(map(tuple, terms)))
 
     def __call__(self, types: Any) -> Float[Array, "..."]:
-        """The prices of rows of (cost, quality)."""
-        return (monomials(*_columns(types, self.coefficients), self.terms) * self.coefficients).sum(axis=-1)
+        """The prices of rows of (cost, quality). A batch of strategies adds leading axes."""
+        terms = monomials(*_columns(types, self.coefficients), self.terms)
+        combine = over_batch(lambda weights, x: (x * weights).sum(axis=-1), self.coefficients.ndim - 1)
+        return combine(self.coefficients, terms)
 
     def summary(self) -> str:
         """The strategy in a few words."""
@@ -56,6 +60,10 @@ class PolynomialPrices(eqx.Module):
 def monomials(cost: Array, quality: Array, terms: Terms) -> Float[Array, "... terms"]:
     """Each term's value."""
     return jnp.stack([cost**i * quality**j for i, j in terms], axis=-1)
+
+
+def _markup(strategy: ScorePrices, ratios: Array) -> Array:
+    return interpolate(ratios, strategy.ratios, strategy.scores - strategy.ratios)
 
 
 def _columns(types: Any, like: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from gamejax.auctions.procurement.firms import graded, win_chances
 from gamejax.auctions.procurement.strategies import ScorePrices
 from gamejax.core.game import Conditions, Unknowns
+from gamejax.numerics.polyline import interpolate
 
 if TYPE_CHECKING:
     from gamejax.auctions.procurement.game import Procurement
@@ -51,7 +52,7 @@ class ScoreConditions(Conditions):
 
     def residual(self, unknowns: Unknowns) -> Unknowns:
         ratios, scores = self._curves(unknowns)
-        smooth = jax.vmap(jnp.interp, (0, None, 0))(ratios, self.table, self.log_above)
+        smooth = jax.vmap(interpolate, (0, None, 0))(ratios, self.table, self.log_above)
         above = jnp.exp(smooth) * jnp.where(ratios < self.top, self.top - ratios, jnp.nan) ** 2
         chances = jnp.stack([win_chances(above, self.unqualified, row) for row in self.game.rivals])
         markups = scores - ratios

@@ -16,6 +16,7 @@ from gamejax.auctions.checks import representatives
 from gamejax.auctions.interim import Interim
 from gamejax.auctions.procurement.firms import graded, win_chances
 from gamejax.auctions.procurement.strategies import Terms, monomials
+from gamejax.numerics.polyline import interpolate
 from gamejax.numerics.precision import epsilon
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ class Play(eqx.Module):
 
     def chance(self, prices: Float[Array, "kinds points"]) -> Float[Array, "kinds points"]:
         """The probability of winning against at least one qualified rival, at these prices."""
-        return jax.vmap(jnp.interp, (0, None, 0))(prices / self.types[..., 1], self.scores, self.chances)
+        return jax.vmap(interpolate, (0, None, 0))(prices / self.types[..., 1], self.scores, self.chances)
 
     def expected(self, amounts: Any) -> Float[Array, " bidders"]:
         """The mean of what each bidder gets if it wins, given that two or more qualify."""

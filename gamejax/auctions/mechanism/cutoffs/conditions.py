@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from gamejax.auctions.mechanism.cutoffs import mesh, strata
 from gamejax.auctions.mechanism.cutoffs.mesh import Edges, Masses
-from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids, interpolate
+from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids
 from gamejax.auctions.mechanism.cutoffs.traits import Traits, is_plain
 from gamejax.auctions.mechanism.law import TypeLaw
 from gamejax.auctions.mechanism.line import pick
@@ -26,6 +26,7 @@ from gamejax.core.game import Conditions, Unknowns
 from gamejax.numerics.control import frozen, map_in_chunks
 from gamejax.numerics.linear import linear_solve
 from gamejax.numerics.normal import normal_tails
+from gamejax.numerics.polyline import interpolate
 from gamejax.numerics.precision import epsilon
 
 if TYPE_CHECKING:
@@ -33,6 +34,9 @@ if TYPE_CHECKING:
 
 # How many applications of the rules are held in memory at once.
 _CHUNK = 2**16
+# Under a Gaussian copula the top bid hangs on types too rare for any mesh, so dependence levels off
+# in the outer 1e-5 of each prior. The search for deviations uses the copula as it is.
+_COPULA_REACH = 4.2
 
 
 class Frame(NamedTuple):
@@ -242,6 +246,7 @@ class CutoffConditions(Conditions):
             own,
             (starts, widths),
             rival_bids,
+            _COPULA_REACH,
         )
         more, dearer = found.allocation[1] - found.allocation[0], found.payment[1] - found.payment[0]
         gain = (found.weights * (found.worth * more - dearer)).sum() / found.weights.sum()

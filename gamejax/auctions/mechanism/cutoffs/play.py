@@ -1,5 +1,6 @@
 """Expected results against piecewise linear bid functions, from the rules as written."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,18 +10,30 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gamejax.auctions.mechanism.cutoffs import strata
-from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids, interpolate
+from gamejax.auctions.mechanism.cutoffs.strategy import PiecewiseBids
 from gamejax.auctions.mechanism.cutoffs.traits import hold, is_plain, traits_of
 from gamejax.auctions.mechanism.expectation import Results
 from gamejax.auctions.mechanism.law import TypeLaw
 from gamejax.auctions.mechanism.line import pick
 from gamejax.auctions.mechanism.rules import Rules, Vector
 from gamejax.auctions.mechanism.strategies import stacked
+from gamejax.auctions.mechanism.switches import switches
+from gamejax.numerics.polyline import interpolate
 
 if TYPE_CHECKING:
     from gamejax.auctions.mechanism.game import Auction
 
 _LARGEST_LAYOUT = 20_000
+
+
+def _breaks_in_types(game: "Auction", dtype: Any) -> bool:
+    """Whether values or a joint density have jumps or kinks, at which the strata are not cut."""
+    types, params = jax.ShapeDtypeStruct((game.n_bidders,), dtype), game.rules.params
+    return any(
+        jax.eval_shape(functools.partial(switches, lambda x, f=function: f(x, params)), types).size > 1
+        for function in (game.rules.values, game.space.density)
+        if function is not None
+    )
 
 
 class RankedPlay(eqx.Module):
@@ -47,9 +60,9 @@ class RankedPlay(eqx.Module):
         n_strata, n_points = (
             (2, 3) if is_plain(game, traits) else (3, {2: 96, 3: 196}.get(count, 2 * game.rays))
         )
-        if not traits.ranked or strata.count_combinations(kinds, n_strata) * n_points > _LARGEST_LAYOUT:
+        size, dtype = strata.count_combinations(kinds, n_strata) * n_points, law.size().dtype
+        if not traits.ranked or size > _LARGEST_LAYOUT or _breaks_in_types(game, dtype):
             return None
-        dtype = law.size().dtype
         stack = jax.tree.map(lambda x: x.astype(dtype), stacked(profile))
         levels = jax.vmap(law.levels, 1, 1)(stack.types)
         table = strata.TypeTable(law.space, dtype)

@@ -152,6 +152,7 @@ def sample(
     bids: tuple[Float[Array, " bids"], Bool[Array, " bids"]],
     strata: tuple[Float[Array, "strata bidders"], Float[Array, "strata bidders"]],
     rival_bids: Callable[[Table, Float[Array, "points bidders"]], tuple[Table, Array]],
+    reach: float | None = None,
 ) -> Sample:
     """The results of some bids against the same rivals. Weights sum to one if types are independent.
 
@@ -165,6 +166,7 @@ def sample(
         strata: The level at which each rival's strata begin, and their probabilities.
         rival_bids: From levels, and shares of the way through their strata, to the rivals' bids and
             whether they count.
+        reach: If given, a copula sees scores that level off at this size.
     """
     (starts, widths), count = strata, plan.strata.shape[-1]
     dtype, space = starts.dtype, table.space
@@ -188,6 +190,7 @@ def sample(
         worth = jax.vmap(lambda row: pick(rules.worth(row), bidder))(types)
         if not space.independent:
             scores = jnp.where(is_own, own[0], combined(scores))
+            scores = scores if reach is None else scores / (1 + (scores / reach) ** 12) ** (1 / 12)
             weights *= jnp.exp(space.log_tilt(scores[..., None], types[..., None]))
 
     def results(bid: Array, counts: Array, others: Array, active: Array) -> tuple[Array, Array]:

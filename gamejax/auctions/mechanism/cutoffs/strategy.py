@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from gamejax.core.inputs import as_float_array
 from gamejax.core.table import show
+from gamejax.numerics.control import over_batch
+from gamejax.numerics.polyline import interpolate
 
 
 class PiecewiseBids(eqx.Module):
@@ -25,23 +27,12 @@ class PiecewiseBids(eqx.Module):
     below: Float[Array, ""]
 
     def __call__(self, types: Any) -> Array:
-        """The bids of these types."""
-        return _bids(self, as_float_array(types, "types", self.bids.dtype))
+        """The bids of these types. A batch of strategies adds leading axes."""
+        return over_batch(_bids, self.below.ndim)(self, as_float_array(types, "types", self.bids.dtype))
 
     def summary(self) -> str:
         """The strategy in a few words."""
         return f"bids from {show(self.below)} to {show(self.bids[-1])}"
-
-
-def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " knots"]) -> Array:
-    """`jnp.interp`, but with derivatives that stay bounded where knots differ by rounding alone."""
-    right = jnp.clip(jnp.searchsorted(knots, x, side="right"), 1, len(knots) - 1)
-    left, width = knots[right - 1], knots[right] - knots[right - 1]
-    precision = jnp.finfo(knots.dtype)
-    apart = width > 4 * precision.eps * jnp.abs(left) + precision.tiny**0.4
-    share = jnp.where(apart, (x - left) / jnp.where(apart, width, 1), x > left)
-    share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
-    return values[right - 1] + share * (values[right] - values[right - 1])
 
 
 @jax.jit
