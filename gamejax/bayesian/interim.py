@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from gamejax.bayesian.beliefs import View
 from gamejax.bayesian.strategy import ActionSet
-from gamejax.core.inputs import as_float_array
+from gamejax.core.inputs import as_float_array, needs_jax
 from gamejax.numerics.control import frozen
 from gamejax.numerics.precision import default_tolerance
 from gamejax.numerics.unroll import unrolled
@@ -34,12 +34,8 @@ class Payoff(eqx.Module):
             types[:, 0] if self.scalar_types else types,
         )
         try:
-            values = self.function(*arguments, self.params)
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise TypeError(
-                "payoff must be written with jax.numpy: jnp in place of np and math, and jnp.where in "
-                "place of if. The line is in the traceback above."
-            ) from error
+            with needs_jax("payoff"):
+                values = self.function(*arguments, self.params)
         except (TypeError, ValueError, IndexError) as error:
             error.add_note(
                 f"gamejax called payoff(actions, types, params) with shapes {arguments[0].shape} and "

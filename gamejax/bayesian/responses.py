@@ -15,7 +15,7 @@ from gamejax.numerics.box import unit
 from gamejax.numerics.box_maximum import box_maximum
 from gamejax.numerics.control import map_in_chunks
 from gamejax.numerics.line_maximum import line_maximum, line_points
-from gamejax.numerics.precision import default_tolerance, epsilon
+from gamejax.numerics.precision import default_tolerance, epsilon, largest_action
 
 _GRID = 24
 # The most numbers that one intermediate array of the search may hold.
@@ -67,8 +67,7 @@ def best_responses(payoff: Payoff, view: View, own: Actions, bounds: ActionSet, 
     actions, best = map_in_chunks(search, jnp.arange(len(own)), max(_ELEMENTS // work, 1))
     slack = default_tolerance(own.dtype) * sizes
     feasible = (own >= bounds.lower - slack) & (own <= bounds.upper + slack)
-    # Beyond this, products of actions overflow, and a payoff that still rises would look flat.
-    feasible &= jnp.abs(own) < jnp.finfo(own.dtype).max ** 0.45
+    feasible &= jnp.abs(own) < largest_action(own.dtype)
     gain = jnp.where(feasible.all(1) | jnp.isnan(own).any(1), jnp.maximum(best - present, 0), jnp.inf)
     return Responses(actions, gain, scale, noise)
 

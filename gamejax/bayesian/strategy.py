@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from gamejax.core.compilation import compiled
-from gamejax.core.inputs import as_float_array
+from gamejax.core.inputs import as_float_array, needs_jax
 
 
 class ActionSet(eqx.Module):
@@ -74,16 +74,11 @@ class Given(Strategy):
         return jax.vmap(self._one)(rows).reshape(*types.shape[:-1], -1)
 
     def _one(self, own: Array) -> Array:
-        try:
+        with needs_jax(self.name):
             try:
                 action = self.function(own)
             except IndexError:  # It was written for rows of types.
                 action = self.function(own[None])
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise TypeError(
-                f"{self.name} must be written with jax.numpy: jnp in place of np and math, and jnp.where "
-                "in place of if."
-            ) from error
         action = as_float_array(action, f"The result of {self.name}", own.dtype)
         if action.size != self.actions.lower.size:
             raise ValueError(

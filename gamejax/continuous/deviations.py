@@ -15,7 +15,7 @@ from gamejax.numerics.control import frozen, map_in_chunks
 from gamejax.numerics.entry import entry
 from gamejax.numerics.line_maximum import Maximum, line_maximum, line_points
 from gamejax.numerics.newton import newton
-from gamejax.numerics.precision import default_tolerance, epsilon
+from gamejax.numerics.precision import default_tolerance, epsilon, largest_action
 
 if TYPE_CHECKING:
     from gamejax.continuous.game import ContinuousGame
@@ -127,8 +127,7 @@ def _constraint_scale(game: "ContinuousGame", profile: Array, size: Array) -> Ar
 def _is_feasible(game: "ContinuousGame", profile: Array, size: Array) -> Bool[Array, ""]:
     tolerance = default_tolerance(profile.dtype)
     inside = (profile >= game.lower - tolerance * size) & (profile <= game.upper + tolerance * size)
-    # Beyond this, products of actions overflow, and a payoff that still rises would look flat.
-    feasible = (inside & (jnp.abs(profile) < jnp.finfo(profile.dtype).max ** 0.45)).all()
+    feasible = (inside & (jnp.abs(profile) < largest_action(profile.dtype))).all()
     if game.constraints is None:
         return feasible
     return (

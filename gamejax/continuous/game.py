@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,7 +14,15 @@ from gamejax.continuous.deviations import best_deviations
 from gamejax.core.equilibria import Equilibria
 from gamejax.core.function import as_function
 from gamejax.core.game import Game, Regret, Solver
-from gamejax.core.inputs import as_count, as_float_array, as_floats, as_params, concrete, float_dtype
+from gamejax.core.inputs import (
+    as_count,
+    as_float_array,
+    as_floats,
+    as_params,
+    concrete,
+    float_dtype,
+    needs_jax,
+)
 
 Actions = Float[Array, "players *dimensions"]
 
@@ -121,12 +128,8 @@ class ContinuousGame(Game):
 
 def _evaluate(function: Callable[..., Any], name: str, actions: Actions, params: Any) -> Array:
     try:
-        values = function(actions, params)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"{name} must be written with jax.numpy: use jnp in place of np and math, and jnp.where, "
-            "jnp.minimum and jnp.maximum in place of if, min and max. The line is in the traceback above."
-        ) from error
+        with needs_jax(name):
+            values = function(actions, params)
     except TypeError as error:
         if error.__traceback__ is not None and "positional argument" in str(error):
             error.add_note(f"gamejax calls {name}(actions, params), with params=None if the game has none.")

@@ -1,6 +1,8 @@
 """Conversion and checking of what users pass in."""
 
+import contextlib
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -19,6 +21,18 @@ def concrete(value: Any) -> np.ndarray | None:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a transformation such as `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextlib.contextmanager
+def needs_jax(name: str) -> Iterator[None]:
+    """Around a call of the user's function `name`, turn JAX's errors of tracing into advice."""
+    try:
+        yield
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"{name} must be written with jax.numpy: use jnp in place of np and math, and jnp.where, "
+            "jnp.minimum and jnp.maximum in place of if, min and max. The line is in the traceback above."
+        ) from error
 
 
 def float_dtype(*trees: Any) -> np.dtype:

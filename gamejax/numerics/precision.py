@@ -13,3 +13,8 @@ def epsilon(dtype: Any) -> float:
 def default_tolerance(dtype: Any) -> float:
     """A relative tolerance well clear of rounding: 4e-10 in float64 and 7e-5 in float32."""
     return epsilon(dtype) ** 0.6
+
+
+def largest_action(dtype: Any) -> float:
+    """Beyond this, products of actions overflow, and a payoff that still rises would look flat."""
+    return float(jnp.finfo(dtype).max) ** 0.45

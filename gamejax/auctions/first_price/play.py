@@ -20,6 +20,7 @@ from gamejax.auctions.first_price.bidders import Bidders
 from gamejax.auctions.first_price.pieces import ORDER, running_max
 from gamejax.auctions.first_price.quantiles import rank_grid
 from gamejax.auctions.first_price.strategy import BidFunction, Curve
+from gamejax.core.inputs import needs_jax
 from gamejax.numerics.control import frozen
 from gamejax.numerics.precision import epsilon
 from gamejax.numerics.quadrature import gauss_legendre
@@ -215,12 +216,8 @@ def _sample_ranks(dtype: Any) -> Array:
 def _call(strategies: Sequence[Any], sign: int, values: ByKind) -> ByKind:
     rows = []
     for strategy, row in zip(strategies, values, strict=True):
-        try:
+        with needs_jax("each bid function in profile"):
             bids = jax.vmap(lambda value, f=strategy: jnp.asarray(f(value), values.dtype))(sign * row)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise TypeError(
-                "profile: write bid functions with jax.numpy, and use jnp.where in place of if."
-            ) from error
         if bids.size != row.size:
             raise ValueError(
                 f"profile: a bid function must return one bid, but it returns shape {bids.shape[1:]}."

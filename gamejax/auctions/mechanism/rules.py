@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gamejax.core.function import as_function
-from gamejax.core.inputs import as_float_array, as_params, require
+from gamejax.core.inputs import as_float_array, as_params, needs_jax, require
 
 Vector = Float[Array, " bidders"]
 
@@ -110,11 +110,8 @@ def _as_bid(value: Any, name: str, dtype: Any) -> Array:
 
 def _check_rule(function: Any, params: Any, argument: jax.ShapeDtypeStruct, name: str) -> None:
     try:
-        result = jax.eval_shape(lambda x: jnp.asarray(function(x, params)), argument)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"{name} must be written with jax.numpy: jnp in place of np, and jnp.where in place of if."
-        ) from error
+        with needs_jax(name):
+            result = jax.eval_shape(lambda x: jnp.asarray(function(x, params)), argument)
     except TypeError as error:
         error.add_note(f"gamejax called {name} with an array of shape {argument.shape} and params.")
         raise
