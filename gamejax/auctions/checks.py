@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -12,12 +13,16 @@ from gamejax.core.function import as_function
 from gamejax.core.inputs import as_float_array, is_traced, require
 
 
-def as_bandwidth(bandwidth: Any, dtype: Any) -> Array | str | None:
+class PaperRule(eqx.Module):
+    """Stands for `bandwidth="paper"`, since `jit` takes no game that has a string as a leaf."""
+
+
+def as_bandwidth(bandwidth: Any, dtype: Any) -> Array | PaperRule | None:
     """No kernel, the paper's rule for its width, or a width."""
     if isinstance(bandwidth, str) and bandwidth != "paper":
         raise ValueError(f"bandwidth must be None, 'paper' or a positive number, but it is {bandwidth!r}.")
     if bandwidth is None or isinstance(bandwidth, str):
-        return bandwidth
+        return None if bandwidth is None else PaperRule()
     width = as_float_array(bandwidth, "bandwidth", dtype)
     require(lambda x: np.isfinite(x) & (x > 0) & (x.ndim == 0), width, "bandwidth", "one positive number")
     return width

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gamejax.auctions.checks import as_bandwidth
+from gamejax.auctions.checks import PaperRule, as_bandwidth
 from gamejax.auctions.interim import Interim, interim_of_bayesian
 from gamejax.auctions.kernel import Kernel, paper_bandwidth
 from gamejax.auctions.mechanism.rules import Rules, as_rules
 from gamejax.auctions.mechanism.strategies import stacked
+from gamejax.auctions.narrowing import narrow
 from gamejax.auctions.results import Outcomes
 from gamejax.bayesian.dependence import JointDensity
 from gamejax.bayesian.families import Polynomial, as_family
@@ -23,7 +24,6 @@ from gamejax.bayesian.sampling import HeldOutSobol, Rows, Sobol
 from gamejax.bayesian.type_space import as_type_space
 from gamejax.core.game import Candidate, Conditions, Game, Regret, Solver
 from gamejax.core.inputs import as_count, as_float_array, float_dtype, require
-from gamejax.core.solvers import Newton
 from gamejax.core.status import Status
 
 _CHECKING_DRAWS = 2**15
@@ -58,7 +58,7 @@ class SmoothedAuction(Game):
     """
 
     played: BayesianGame
-    bandwidth: Array | str | None
+    bandwidth: Array | PaperRule | None
     softness: Array | None
     tolerance: float
     draws: int = eqx.field(static=True)
@@ -100,8 +100,10 @@ class SmoothedAuction(Game):
         require(lambda x: x > 0, tolerance, "tolerance", "positive")
         self.tolerance = tolerance
 
-    def conditions(self) -> Conditions:
-        kernel = Kernel(self.played.params, self._bandwidth(), self.bandwidth is None, self.softness)
+    def conditions(self, widening: Any = 1) -> Conditions:
+        kernel = Kernel(
+            self.played.params, widening * self._bandwidth(), self.bandwidth is None, self.softness
+        )
         smoothed = eqx.tree_at(lambda stage: stage.payoff.params, self.played.stage(), kernel)
         return self.played.strategy.conditions(smoothed)
 
@@ -158,7 +160,7 @@ class SmoothedAuction(Game):
         return Kernel(self.played.params, self._bandwidth(), debiased=True)
 
     def _bandwidth(self) -> Array:
-        if not (self.bandwidth is None or isinstance(self.bandwidth, str)):
+        if not (self.bandwidth is None or isinstance(self.bandwidth, PaperRule)):
             return self.bandwidth
         types, weights = self.played.draw(1024)
         worth = jax.vmap(self.played.params.worth)(types)
@@ -196,19 +198,22 @@ class SmoothedAuction(Game):
 
 
 class _FromShadedValues(Solver):
-    """Newton from bids of 70% of values: the usual start, one constant bid, is all ties."""
+    """Start from shaded values: the usual start, one constant bid, is all ties."""
 
     def search(self, game: Any, start: Any | None, key: Array | None) -> Candidate:
-        rules, count = game.played.params, game.played.n_players
+        rules, count, conditions = game.played.params, game.played.n_players, game.conditions()
+        types, weights = game.played.draw(1024)
+        worth = jax.vmap(rules.worth)(types)
+        floor = jnp.maximum(worth.min(), rules.lower)
+        # The range of a uniform law with the values' deviation.
+        unit = jnp.sqrt(12 * weights @ ((worth - (weights @ worth).mean()) ** 2).mean(axis=1))
 
         def shaded(bidder: int) -> Callable[[Array], Array]:
-            return lambda own: (
-                rules.lower + 0.7 * (rules.worth(jnp.stack([own] * count))[bidder] - rules.lower)
-            )
+            return lambda own: floor + 0.6 * (rules.worth(jnp.stack([own] * count))[bidder] - floor)
 
-        return Newton(max_steps=60).search(
-            game, start or game.as_profile(list(map(shaded, range(count)))), key
-        )
+        first = conditions.start(start or game.as_profile(list(map(shaded, range(count)))))
+        units = conditions.scale().reshape(len(conditions.size), -1) * unit / conditions.size
+        return Candidate.from_root(narrow(game.conditions, first, units.ravel(), unit))
 
 
 class _Density(eqx.Module):

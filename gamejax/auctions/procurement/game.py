@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gamejax.auctions.checks import as_bandwidth, as_strategies
+from gamejax.auctions.checks import PaperRule, as_bandwidth, as_strategies
 from gamejax.auctions.interim import Interim
 from gamejax.auctions.procurement.firms import Firm
 from gamejax.auctions.procurement.restricted import PolynomialConditions
@@ -43,7 +43,7 @@ class Procurement(Game):
 
     firms: tuple[Firm, ...]
     threshold: Float[Array, ""]
-    bandwidth: Array | str | None
+    bandwidth: Array | PaperRule | None
     tolerance: float
     counts: tuple[int, ...] = eqx.field(static=True)
     terms: Terms | None = eqx.field(static=True)

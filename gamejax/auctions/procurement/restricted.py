@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gamejax.auctions.checks import PaperRule
 from gamejax.auctions.kernel import paper_bandwidth
 from gamejax.auctions.procurement.firms import win_chances
 from gamejax.auctions.procurement.strategies import PolynomialPrices, monomials
@@ -114,7 +115,7 @@ class PolynomialConditions(Conditions):
         merits = jnp.exp(-self.log_scores)
         best_rival = -jnp.diff(chance, prepend=chance[0])
         bandwidth: Any = self.game.bandwidth
-        if isinstance(bandwidth, str):
+        if isinstance(bandwidth, PaperRule):
             shares = best_rival / best_rival.sum()
             bandwidth = paper_bandwidth(jnp.sqrt(shares @ (merits - shares @ merits) ** 2), _PAPER_DRAWS)
         own = merits * jnp.sqrt(merits[1] / merits[0])
