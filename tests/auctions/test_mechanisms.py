@@ -40,6 +40,8 @@ def test_known_equilibria(name):
     strategy, status = default_strategy(make_game())
     assert status == gx.Status.CONVERGED
     np.testing.assert_allclose(strategy(types), bids, atol=1e-5)
+    batch = jax.tree.map(lambda x: jnp.stack([x, x]), strategy)
+    np.testing.assert_allclose(batch(types), [bids, bids], atol=1e-5)
 
 
 def test_nearest_vcg_in_float32(float32):
@@ -61,6 +63,25 @@ def test_second_price_revenue_and_its_derivative_in_the_reserve():
         assert outcomes.revenue == pytest.approx(1 / 3 + reserve**2 - 4 * reserve**3 / 3, abs=1e-7)
         assert outcomes.efficiency == pytest.approx(1 - reserve**3, abs=1e-7)
         assert slopes.revenue == pytest.approx(2 * reserve - 4 * reserve**2, abs=1e-6)
+
+
+def test_the_revenue_of_a_given_profile_and_its_derivative_in_the_reserve():
+    def revenue(reserve):
+        game = gx.models.second_price([UNIFORM, dist.Uniform(0.0, 2.0)], reserve=reserve)
+        return gx.auctions.outcomes(game, lambda value: value).revenue
+
+    found = jax.jit(lambda reserve: jax.jvp(revenue, (reserve,), (1.0,)))(0.3)
+    np.testing.assert_allclose(found, [5 / 12 + 0.75 * 0.3**2 - 2 * 0.3**3 / 3, 0.45 - 0.18], atol=1e-6)
+
+
+def test_bids_that_jump_to_the_reserve_have_no_regret_and_no_marginal_payoff():
+    for reserve in map(jnp.asarray, (0.1, 0.31, 0.55)):
+        report = gx.auctions.criteria(
+            Auction(highest_bid, pay_your_bid, [UNIFORM] * 2, reserve=reserve),
+            jax.tree_util.Partial(lambda r, v: jnp.where(v < r, 0, (v**2 + r**2) / (2 * v)), reserve),
+        )
+        assert report.gain_percent.max() < 1e-4
+        assert report.marginal_payoff.max() < 1e-3
 
 
 def test_rules_written_with_argmax_and_the_criteria_of_a_wrong_profile():
@@ -91,6 +112,29 @@ def test_smoothed_auction_is_judged_without_the_kernel():
     np.testing.assert_allclose(solution.payoffs, 1 / 3 - intercept / 2 - (top - intercept) / 3, atol=3e-4)
 
 
+def test_smoothed_auction_with_two_dimensions_of_type():
+    def values(types, _):
+        return types.sum(axis=1)
+
+    game = SmoothedAuction(highest_bid, pay_your_bid, [[UNIFORM] * 2] * 2, values=values, symmetric=True)
+    # The value has a triangular law, and the bid is the mean of the values below it.
+    types = np.array([[0.2, 0.4], [0.4, 0.2], [0.5, 0.5], [0.9, 0.6]])
+    found = jax.jit(lambda game: game.default_solver().search(game, None, None))(game)
+    assert found.status == gx.Status.CONVERGED
+    bids = game.conditions().profile(found.unknowns)[0](types)
+    np.testing.assert_allclose(bids, [0.4, 0.4, 2 / 3, 19 / 21], atol=0.03)
+
+
+def test_the_power_mean_stands_for_the_highest_rival_bid():
+    rules = Auction(highest_bid, pay_your_bid, [UNIFORM] * 3).rules
+    kernel = Kernel(rules, jnp.asarray(0.1), debiased=False, softness=jnp.asarray(0.5))
+    bids = jnp.array([0.45, 0.3, 0.4])
+    unpaid, with_unit = jax.jit(jax.vmap(lambda worth: kernel.gains(bids, worth * jnp.ones(3))))(
+        jnp.arange(2.0)
+    )
+    assert (with_unit - unpaid)[0] == pytest.approx(1 / (1 + np.exp((0.5 - 0.45) / 0.1)), abs=1e-6)
+
+
 def test_the_kernel_smooths_the_win_indicator_and_the_maximum():
     def at_least_half(bids, _):
         return jnp.maximum(bids, 0.5) * np.array([0, 1])
@@ -118,6 +162,7 @@ def test_it_lowers_with_its_gradient(assert_lowers):
         (lambda: gx.models.local_local_global("vcg"), "rule must be one of"),
         (lambda: Auction(lambda bids, _: bids.max(), pay_your_bid, [UNIFORM] * 2), "allocation must return"),
         (lambda: Auction(highest_bid, lambda bids, _: bids * np.array([1, 2]), [UNIFORM] * 2), "symmetric"),
+        (lambda: SmoothedAuction(highest_bid, pay_your_bid, [UNIFORM] * 2, softness=2), "softness"),
         (lambda: Auction(highest_bid, pay_your_bid, [[UNIFORM] * 2] * 2), "SmoothedAuction"),
     ],
 )

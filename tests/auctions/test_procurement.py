@@ -100,6 +100,32 @@ def test_rule_of_thumb_is_an_equilibrium_only_within_its_family():
     assert solution.regret.min() > 1e-3
 
 
+def test_the_papers_kernel_gives_an_equilibrium_of_the_smoothed_profits():
+    game = gx.models.procurement(2, strategy="rule_of_thumb", bandwidth="paper")
+    best = np.asarray(jax.jit(lambda game: game.default_solver().search(game, None, None).unknowns)(game))
+    types = draw([cost_law()] * 2, power=20)
+    cost, quality = np.moveaxis(types[:, (types[..., 1] >= 0.45).all(axis=0)], -1, 0)
+    terms = np.stack([quality, cost, cost**2], axis=-1)
+    rival = quality[1] / (terms[1] @ best)
+
+    def slopes(bandwidth):
+        def profit(own):
+            price = terms[0] @ own
+            return ((price - cost[0]) * jax.nn.sigmoid((quality[0] / price - rival) / bandwidth)).mean()
+
+        return np.abs(jax.grad(profit)(best)).max()
+
+    bandwidth = 1.06 * rival.std() * 1e6**-0.2
+    assert slopes(bandwidth) < 5e-4 < slopes(3 * bandwidth)
+
+
+def test_batches_of_prices():
+    rules = gx.auctions.PolynomialPrices([[1.0, 0.5], [2.0, 1.0]], [(0, 1), (1, 0)])
+    np.testing.assert_allclose(rules(TYPES[:2]), [[0.65, 0.8], [1.3, 1.6]])
+    scores = gx.auctions.ScorePrices(jnp.array([[0.0, 1, 2]] * 2), jnp.array([[1.0, 1.5, 2], [2.0, 3, 4]]))
+    np.testing.assert_allclose(scores(TYPES[:2]), [[0.65, 0.8], [1.3, 1.6]])
+
+
 def test_collusion_against_a_simulation():
     game = gx.models.procurement(4, study="collusion")
     solution = gx.solve(game)
