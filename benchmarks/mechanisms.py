@@ -4,6 +4,7 @@ import functools
 import warnings
 
 import numpy as np
+import numpyro.distributions as dist
 
 import gamejax as gx
 from benchmarks.harness import Section, Target, duration, once, seconds, table
@@ -15,16 +16,18 @@ CLOSED_FORM = np.array([0.630245, 0.851640, 1.133191, 1.000106, 1.527449, 1.7780
 METHOD = """\
 Each time is a whole `gx.solve` with default settings, the search for deviations included. The first call
 includes compilation; the later one is the median of three. The error is the largest difference from the
-closed-form bid, at 1,001 values of a local bidder and at six types of a firm. The rule of thumb has three
+closed-form bid, at 1,001 values of the first bidder and at six types of a firm. The rule of thumb has three
 coefficients, so its error measures the rule and not the solver. No peer is timed here.
 
 """
 
 
 def run() -> Section:
-    """Time three solves and compare their bids with closed forms."""
+    """Time four solves and compare their bids with closed forms."""
+    unlike = [dist.Uniform(0.0, 1.0), dist.Uniform(0.0, 2.0)]
     cases = {
         "nearest-VCG auction": (gx.models.local_local_global(), VALUES, (VALUES - 3 + 8**0.5).clip(0)),
+        "all pay, U[0, 1] against U[0, 2]": (gx.models.all_pay(unlike), VALUES, 2 / 3 * VALUES**3),
         "procurement, 5 firms": (gx.models.procurement(5), PROCUREMENT_TYPES, CLOSED_FORM),
         "its rule of thumb": (
             gx.models.procurement(5, strategy="rule_of_thumb"),
@@ -43,7 +46,7 @@ def run() -> Section:
         rows.append([name, str(solution.status), f"{error:.0e}", duration(first), duration(later)])
         measured.append((later, error, solution.status))
 
-    (vcg_time, vcg_error, vcg_status), _, (rule_time, _, rule_status) = measured
+    (vcg_time, vcg_error, vcg_status), *_, (rule_time, _, rule_status) = measured
     targets = [
         Target(
             "The nearest-VCG auction to 1e-4 in under 2 s after compilation",
