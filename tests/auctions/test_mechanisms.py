@@ -116,7 +116,9 @@ def test_smoothed_auction_with_two_dimensions_of_type():
     def values(types, _):
         return types.sum(axis=1)
 
-    game = SmoothedAuction(highest_bid, pay_your_bid, [[UNIFORM] * 2] * 2, values=values, symmetric=True)
+    game = SmoothedAuction(
+        highest_bid, pay_your_bid, [[UNIFORM] * 2] * 2, values=values, symmetric=True, draws=16384
+    )
     # The value has a triangular law, and the bid is the mean of the values below it.
     types = np.array([[0.2, 0.4], [0.4, 0.2], [0.5, 0.5], [0.9, 0.6]])
     found = jax.jit(lambda game: game.default_solver().search(game, None, None))(game)

@@ -33,5 +33,5 @@ def test_bad_profiles_are_named():
     game = gx.models.first_price([UNIFORM] * 2)
     with pytest.raises(ValueError, match="a list of 2 bid functions"):
         gx.regret(game, [abs])
-    with pytest.raises(TypeError, match=r"write bid functions with jax\.numpy"):
+    with pytest.raises(TypeError, match=r"bid function in profile must be written with jax\.numpy"):
         gx.regret(game, lambda value: np.sqrt(value))
