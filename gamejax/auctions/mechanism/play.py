@@ -51,7 +51,7 @@ class GeneralPlay(eqx.Module):
     def top(self) -> Float[Array, ""]:
         """The highest bid that is made."""
         assert isinstance(self.stack, TabulatedBids)
-        return self.stack.top
+        return self.stack.table.max()
 
     def at(self, positions: Array) -> tuple[Array, Array]:
         """Each bidder's bid, and whether that bid counts."""

@@ -136,11 +136,6 @@ class TabulatedBids(eqx.Module):
         share = (self.table <= self.lower).mean(axis=1, dtype=self.table.dtype)
         return share if self.entry is None else jnp.where(self.entry > 0, self.entry, share)
 
-    @property
-    def top(self) -> Array:
-        """The highest bid that is made."""
-        return self.table.max()
-
     def at(self, positions: Vector) -> tuple[Vector, Bool[Array, " bidders"]]:
         """Each bidder's bid, and whether that bid counts."""
         bids = look_up(self.table, positions)

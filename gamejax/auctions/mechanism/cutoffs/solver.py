@@ -99,9 +99,8 @@ class Cutoffs(Solver):
             excess = interim.gains / check.tolerance[:, None]
             excess = jnp.where(root.converged & (state.number >= 1), excess, 0)
             edges, masses, limits = _remesh(solved, found, interim.actions, excess, state.limits)
-            done = (best[3] < jnp.where(state.number > 1, 1, 0.2)) & (state.number > 0) | ~jnp.isfinite(
-                root.error
-            ) & (state.number == 0)
+            good_enough = best[3] < jnp.where(state.number > 1, 1, 0.2)
+            done = jnp.where(state.number == 0, ~jnp.isfinite(root.error), good_enough)
             following = Frame(edges, least * masses), found._replace(masses=masses), 0.01 * spread
             retry = ~root.converged & (state.number > 0) & (barrier < 1)
             following = select(retry, (state.frame, state.start, jnp.minimum(30 * barrier, 1)), following)
@@ -155,11 +154,11 @@ def _objection(game: Any, cells: int) -> str | None:
 
 
 def _remesh(
-    solved: CutoffConditions, found: Point, responses: Array, excess: Array, limits: Array
+    solved: CutoffConditions, found: Point, bids: Array, excess: Array, limits: Array
 ) -> tuple[mesh.Edges, mesh.Masses, Array]:
-    """The next mesh, the masses to start from, and the limit on the cell's width at each best response.
+    """The next mesh, the masses to start from, and the limit on the cell's width at each examined bid.
 
-    `responses` and `excess` hold each examined type's best response, and its gain over the tolerance.
+    `bids` and `excess` hold each examined type's present bid, and its gain over the tolerance.
     """
     game, law, table, edges = solved.game, solved.law, solved.table, solved.frame.edges
     groups, leaders, cells = np.array(game.groups), np.array(game.leaders), len(edges) - 1
@@ -169,9 +168,9 @@ def _remesh(
     chance = (levels ** counts[:, None]).prod(axis=0) ** (1 - 1 / counts.sum())
     positions = law.axis.positions(table.types(jnp.clip(table.scores(levels[groups].T), -4, 4))).T
 
-    # Cells narrow around the best responses of types that still gain much.
+    # Cells narrow around the bids of types that still gain much.
     extent = law.size() * jnp.exp(found.log_range)
-    places = ((responses[leaders] - game.rules.least) / extent).ravel().clip(0, 1)
+    places = ((bids[leaders] - game.rules.least) / extent).ravel().clip(0, 1)
     excess = excess[leaders].ravel() / 0.3
     narrowed = jnp.interp(places, knots[1:-1], jnp.diff(edges)) * jnp.maximum(excess**-0.5, 0.25)
     limits = jnp.minimum(jnp.where(excess > 1, narrowed, jnp.inf), limits)
